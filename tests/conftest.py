@@ -1,0 +1,124 @@
+import json
+import os
+import shutil
+
+import pytest
+from django.apps import apps
+from django.conf import settings as django_settings
+from django.core.cache import caches
+from django.core.management import call_command
+from django.db import connections, transaction
+from django.test.utils import setup_databases, teardown_databases
+
+from tests.support import databases
+from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for
+from tests.support.servers import MemcachedServer, RedisServer, missing
+
+
+def pytest_report_header():
+    return f"database: {databases.ENGINE}"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    if reason := databases.unavailable():
+        missing(reason)
+
+
+@pytest.fixture(scope="session")
+def django_db_setup(django_test_environment, django_db_blocker):
+    django_settings.RUN_DIR.mkdir(exist_ok=True)
+    with django_db_blocker.unblock():
+        created = setup_databases(verbosity=0, interactive=False, serialized_aliases=())
+        call_command("createcachetable", CACHE_TABLE, verbosity=0)
+    yield
+    with django_db_blocker.unblock():
+        teardown_databases(created, verbosity=0)
+    shutil.rmtree(django_settings.RUN_DIR)
+
+
+def empty_tables(connection):
+    kept = {"django_content_type", "auth_permission"}
+    tables = {model._meta.db_table for model in apps.get_models(include_auto_created=True)} - kept
+    tables = sorted(tables & set(connection.introspection.table_names()))
+    quote = connection.ops.quote_name
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT " + ", ".join(f"EXISTS (SELECT 1 FROM {quote(table)})" for table in tables))
+        used = [table for table, has_rows in zip(tables, cursor.fetchone(), strict=True) if has_rows]
+        with connection.constraint_checks_disabled(), transaction.atomic(connection.alias):
+            for table in used:
+                cursor.execute(f"DELETE FROM {quote(table)}")
+
+
+@pytest.fixture
+def committed(django_db_setup, django_db_blocker):
+    """Database access with real commits: `transactional_db` without the cost of a flush."""
+    with django_db_blocker.unblock():
+        yield
+        for alias in ("default", "other"):
+            if connections[alias].connection is not None or alias == "default":
+                empty_tables(connections[alias])
+
+
+@pytest.fixture(scope="session")
+def redis_server(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def memcached_server():
+    with MemcachedServer() as server:
+        yield server
+
+
+@pytest.fixture
+def use_cache(request, committed, settings):
+    """Switch to an empty cache: one of BACKENDS by name, or a CACHES dict."""
+
+    def use(choice):
+        settings.CACHES = caches_for(choice, request.getfixturevalue) if isinstance(choice, str) else choice
+        if isinstance(choice, str):
+            caches["default"].clear()
+
+    return use
+
+
+@pytest.fixture(params=BACKENDS)
+def any_cache(request, use_cache):
+    use_cache(request.param)
+    return request.param
+
+
+@pytest.fixture(params=["locmem", "django-redis"])
+def each_store(request, use_cache):
+    """One backend for the generic store, and one for the Redis store with its local tier."""
+    use_cache(request.param)
+    return request.param
+
+
+@pytest.fixture
+def on_redis(use_cache, redis_server):
+    use_cache("django-redis")
+    return redis_server
+
+
+@pytest.fixture
+def configure(settings):
+    """Change keys of the AUTOCACHE setting."""
+
+    def change(**values):
+        settings.AUTOCACHE = {**settings.AUTOCACHE, **values}
+
+    return change
+
+
+@pytest.fixture
+def child_env(settings):
+    """The environment in which a child process shares this test's databases, cache and settings."""
+    return lambda: {
+        **os.environ,
+        "DJANGO_SETTINGS_MODULE": "tests.settings",
+        "TEST_CACHES": json.dumps(settings.CACHES),
+        "TEST_AUTOCACHE": json.dumps(settings.AUTOCACHE),
+    }

@@ -1,0 +1,43 @@
+"""Which database engine this run uses, and whether it can be reached."""
+
+import os
+import socket
+from functools import cache
+from importlib.util import find_spec
+
+import dj_database_url
+
+ENGINE = os.environ.get("TEST_DATABASE", "sqlite")
+SERVERS = {
+    "postgresql": ("psycopg", os.environ.get("TEST_POSTGRESQL_URL", "postgres://postgres@127.0.0.1:5432/")),
+    "mariadb": ("MySQLdb", os.environ.get("TEST_MARIADB_URL", "mysql://root@127.0.0.1:3306/")),
+}
+
+
+@cache
+def unavailable():
+    """Why the chosen engine cannot be used, or None."""
+    if ENGINE == "sqlite":
+        return None
+    driver, url = SERVERS[ENGINE]
+    if not find_spec(driver):
+        return f"the {ENGINE} driver ({driver}) is not installed"
+    server = dj_database_url.parse(url)
+    try:
+        socket.create_connection((server["HOST"], server["PORT"]), timeout=2).close()
+    except OSError:
+        return f"no {ENGINE} server at {server['HOST']}:{server['PORT']}"
+    return None
+
+
+def database_settings(name, folder):
+    if ENGINE == "sqlite" or unavailable():
+        # A file in WAL mode, so that threads and processes read while another writes.
+        name = str(folder / f"{name}.sqlite3")
+        options = {"timeout": 20, "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=OFF"}
+        found = {"ENGINE": "django.db.backends.sqlite3", "OPTIONS": options}
+    else:
+        found = dj_database_url.parse(SERVERS[ENGINE][1])
+        if ENGINE == "postgresql":
+            found["OPTIONS"] = {"options": "-c synchronous_commit=off"}
+    return {**found, "NAME": name, "TEST": {"NAME": name}}
