@@ -1,0 +1,64 @@
+"""The AUTOCACHE setting."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from django.conf import settings
+
+from autocache_refs import validators as v
+from autocache_refs.resets import until_reset
+
+
+@dataclass(frozen=True)
+class Config:
+    ENABLED: bool = True
+    MODELS: dict[str, dict[str, Any]] = field(default_factory=dict)
+    WATCH: tuple[str, ...] = ()
+    REPLICAS: dict[str, str] = field(default_factory=dict)
+    MAX_LIST_SIZE: int = 10_000
+    LOCAL_SIZE: int = 32 * 1024 * 1024
+    LOCAL_MAX_LAG: float = 0.1
+    JOURNAL_LENGTH: int = 10_000
+    SOCKET_TIMEOUT: float = 0.3
+    HOLD_TIMEOUT: float = 30
+    FILL_TIMEOUT: float = 1
+    RECOVERY_INTERVAL: float = 2
+    WAIT_FOR_REPLICAS: str | None = None
+    REFERENCES: dict[str, Any] = field(default_factory=dict)
+
+
+VALIDATORS: dict[str, v.Validator] = {
+    "ENABLED": v.instance_of(bool, "True or False"),
+    "MODELS": v.dict_of(dict, "a dict from 'app.Model' or 'app.*' to a dict of options"),
+    "WATCH": v.strings,
+    "REPLICAS": v.dict_of(str, "a dict from a replica's database alias to its primary's"),
+    "MAX_LIST_SIZE": v.count,
+    "LOCAL_SIZE": v.count,
+    "LOCAL_MAX_LAG": v.seconds,
+    "JOURNAL_LENGTH": v.positive(v.count),
+    "SOCKET_TIMEOUT": v.positive(v.seconds),
+    "HOLD_TIMEOUT": v.positive(v.seconds),
+    "FILL_TIMEOUT": v.positive(v.seconds),
+    "RECOVERY_INTERVAL": v.positive(v.seconds),
+    "WAIT_FOR_REPLICAS": v.optional(v.one_of("one", "quorum", "all")),
+    "REFERENCES": v.instance_of(dict, "a dict"),
+}
+
+
+def given() -> dict[str, Any]:
+    found: dict[str, Any] = v.clean(
+        "AUTOCACHE", getattr(settings, "AUTOCACHE", {}), v.instance_of(dict, "a dict")
+    )
+    return found
+
+
+@until_reset
+def config() -> Config:
+    """The validated settings. Unknown keys are left to the system checks."""
+    return Config(
+        **{
+            name: v.clean(f"AUTOCACHE[{name!r}]", value, VALIDATORS[name])
+            for name, value in given().items()
+            if name in VALIDATORS
+        }
+    )

@@ -1,0 +1,92 @@
+"""What this process has done, counted for each namespace."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+
+class Counters:
+    """Plain attributes, because the fastest read has time for one increment and no more."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.local_hits = self.shared_hits = self.transaction_hits = 0
+        self.cache_misses = self.cache_errors = self.cache_disabled = 0
+        self.load_calls = self.loaded_bytes = 0
+        self.store_calls = self.stored_bytes = 0
+        self.delete_calls = self.deleted_bytes = 0
+        self.database_loads = self.coalesced_waits = 0
+        self.promotions = self.evictions = 0
+        self.stale_hits = self.refreshes = self.mismatches = 0
+        self.write_backs = self.flushed_rows = 0
+
+
+NAMES = tuple(vars(Counters()))
+
+
+class ReadEvent(NamedTuple):
+    """One call that read from the cache, as told to observers."""
+
+    namespace: str
+    keys: list[str]
+    tiers: list[str]
+    seconds: float
+
+
+# While there is an observer, reads take the path that is slow enough to time.
+observers: list[Callable[[ReadEvent], None]] = []
+
+_counters: dict[tuple[str, str], Counters] = {}
+_published: dict[str, Counter[str]] = {}
+_lock = threading.Lock()
+
+
+def counters_for(namespace: str, backend: str) -> Counters:
+    found = _counters.get((namespace, backend))
+    return found or _counters.setdefault((namespace, backend), Counters())
+
+
+def snapshot(backend: str | None = None) -> Counter[str]:
+    """Every count, under keys of the form "namespace name"."""
+    flat: Counter[str] = Counter()
+    for (namespace, alias), counters in list(_counters.items()):
+        if backend in (None, alias):
+            flat.update({f"{namespace} {name}": getattr(counters, name) for name in NAMES})
+    return flat
+
+
+def take_unpublished(backend: str) -> Counter[str]:
+    """What was counted since the last call, to be added to the totals kept in that backend."""
+    with _lock:
+        now = snapshot(backend)
+        before, _published[backend] = _published.get(backend, Counter()), now
+    return now - before
+
+
+def start_afresh() -> None:
+    """A forked child must not report its parent's work again."""
+    global _lock
+    _lock = threading.Lock()
+    _published.clear()
+    for counters in _counters.values():
+        counters.clear()
+
+
+def summarise(flat: Mapping[str, int]) -> dict[str, Any]:
+    total: Counter[str] = Counter()
+    namespaces: dict[str, Counter[str]] = {}
+    for key, amount in sorted(flat.items()):
+        namespace, _, name = key.rpartition(" ")
+        namespaces.setdefault(namespace, Counter())[name] += amount
+        total[name] += amount
+    return {**_with_ratio(total), "namespaces": {name: _with_ratio(c) for name, c in namespaces.items()}}
+
+
+def _with_ratio(counts: Counter[str]) -> dict[str, Any]:
+    hits = counts["local_hits"] + counts["shared_hits"] + counts["transaction_hits"]
+    reads = hits + counts["cache_misses"]
+    ratio = hits / reads if reads else 0.0
+    return {"cache_hits": hits, "cache_hit_ratio": ratio, **{name: counts[name] for name in NAMES}}
