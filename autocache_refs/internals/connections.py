@@ -1,0 +1,186 @@
+"""Hooks into one database connection: its commits, and the ways round `execute_wrappers`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import cache
+from itertools import islice
+from typing import Any, Protocol
+from weakref import WeakSet, ref
+
+from django.db import connections
+
+Run = Callable[[], Any]
+
+UNKNOWN_WRITE = "CALL"
+
+
+class Observer(Protocol):
+    streams: WeakSet[Any]  # the cursors of `iterator()` calls that have not finished
+
+    def commit(self, run: Run) -> None: ...
+    def rolled_back(self) -> None: ...
+    def left_transaction(self) -> None: ...
+    def running(self, sql: Any) -> AbstractContextManager[None]: ...
+
+
+def on_new_wrapper(callback: Callable[[Any], object]) -> None:
+    """Call back with each connection object as it is made, which is before it first connects."""
+    create = connections.create_connection
+
+    def create_connection(alias: str) -> Any:
+        connection = create(alias)
+        callback(connection)
+        return connection
+
+    connections.create_connection = create_connection  # type: ignore[method-assign]
+
+
+def observe(connection: Any, observer: Observer) -> None:
+    commit, rollback, close = connection._commit, connection._rollback, connection._close
+    set_autocommit, switch = connection.set_autocommit, connection._set_autocommit
+    make_cursor, make_debug_cursor = connection.make_cursor, connection.make_debug_cursor
+    chunked_cursor = connection.chunked_cursor
+
+    def _rollback() -> None:
+        rollback()
+        observer.rolled_back()
+
+    def _close() -> None:
+        try:
+            close()
+        finally:
+            observer.rolled_back()
+
+    def _set_autocommit(autocommit: bool) -> None:
+        if autocommit and not connection.autocommit and connection.vendor != "postgresql":
+            observer.commit(lambda: switch(autocommit))  # SQLite and MySQL commit what is pending
+        else:
+            switch(autocommit)
+
+    def public_set_autocommit(*args: Any, **kwargs: Any) -> None:
+        try:
+            set_autocommit(*args, **kwargs)
+        finally:
+            if connection.autocommit:
+                observer.left_transaction()
+
+    def watched(wrapper: Any) -> Any:
+        wrapper.__class__ = _watched_cursor(type(wrapper))
+        return wrapper
+
+    def stream() -> Any:
+        cursor = chunked_cursor()
+        observer.streams.add(cursor)
+        close_cursor, reference = cursor.close, ref(cursor)
+
+        def close_stream() -> None:
+            if (finished := reference()) is not None:
+                observer.streams.discard(finished)
+            close_cursor()
+
+        cursor.close = close_stream
+        return cursor
+
+    connection.autocache_observer = observer
+    connection._commit = lambda: observer.commit(commit)
+    connection._rollback, connection._close = _rollback, _close
+    connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit
+    connection.make_cursor = lambda cursor: watched(make_cursor(cursor))
+    connection.make_debug_cursor = lambda cursor: watched(make_debug_cursor(cursor))
+    if connection.vendor == "sqlite":
+        connection.chunked_cursor = stream
+
+
+def _call(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Any:
+    with observer.running(sql):
+        return method(*args, **kwargs)
+
+
+@contextmanager
+def _enter(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Iterator[Any]:
+    with observer.running(sql), method(*args, **kwargs) as value:
+        yield value
+
+
+def _iterate(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Iterator[Any]:
+    with observer.running(sql):
+        yield from method(*args, **kwargs)
+
+
+def _first(args: Any, kwargs: Any) -> Any:
+    return args[0] if args else kwargs.get("statement") or kwargs.get("query") or kwargs.get("sql")
+
+
+def _copy_from(args: Any, kwargs: Any) -> str:
+    return f"COPY {args[1] if len(args) > 1 else kwargs.get('table')} FROM STDIN"
+
+
+# Cursor methods that run SQL without passing through `execute_wrappers`.
+_SIDE_DOORS: dict[str, tuple[Any, Callable[[Any, Any], Any]]] = {
+    "callproc": (_call, lambda args, kwargs: UNKNOWN_WRITE),
+    "copy": (_enter, _first),
+    "copy_expert": (_call, _first),
+    "copy_from": (_call, _copy_from),
+    "executescript": (_call, lambda args, kwargs: f"COMMIT; {args[0]}"),
+    "stream": (_iterate, _first),
+}
+
+
+@cache
+def _watched_cursor(base: Any) -> Any:
+    def side_door(name: str) -> property:
+        run, sql_of = _SIDE_DOORS[name]
+
+        def method(wrapper: Any) -> Any:
+            # Raises AttributeError where the driver has no such method, as the plain wrapper does.
+            found = getattr(super(watched, wrapper) if hasattr(base, name) else wrapper.cursor, name)
+            observer = wrapper.db.autocache_observer
+            return lambda *args, **kwargs: run(found, observer, sql_of(args, kwargs), args, kwargs)
+
+        return property(method)
+
+    watched: Any = type(base.__name__, (base,), {name: side_door(name) for name in _SIDE_DOORS})
+    return watched
+
+
+class _Drained:
+    """Stands in for a driver's cursor whose rows have been fetched."""
+
+    def __init__(self, wrapper: Any) -> None:
+        self._wrapper, self._cursor = wrapper, wrapper.cursor
+        self._rows = iter(wrapper.fetchall())
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("execute"):
+            self._wrapper.cursor = self._cursor
+        return getattr(self._cursor, name)
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._rows
+
+    def fetchone(self) -> Any:
+        return next(self._rows, None)
+
+    def fetchmany(self, size: int | None = None) -> list[Any]:
+        return list(islice(self._rows, size or self._cursor.arraysize))
+
+    def fetchall(self) -> list[Any]:
+        return list(self._rows)
+
+
+def finish_statement(wrapper: Any, result: Any) -> Any:
+    """SQLite does not commit a write with RETURNING until its last row is fetched, so fetch them now."""
+    if wrapper.db.vendor != "sqlite" or wrapper.cursor.description is None:
+        return result
+    wrapper.cursor = _Drained(wrapper)
+    return wrapper.cursor
+
+
+@contextmanager
+def unlogged_cursor(connection: Any) -> Iterator[Any]:
+    """A cursor that no wrapper sees and no query count includes, for bookkeeping."""
+    if not connection.in_atomic_block:
+        connection.close_if_health_check_failed()
+    connection.ensure_connection()
+    with connection.wrap_database_errors, closing(connection.create_cursor()) as cursor:
+        yield cursor

@@ -1,0 +1,46 @@
+"""Private corners of Django's handlers, test runner and cache backends."""
+
+import functools
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from django.core.handlers.base import BaseHandler
+from django.db import router
+
+
+def wrap_async_requests(context: Callable[[], AbstractContextManager[None]]) -> None:
+    """Run each ASGI request's middleware and view inside `context()`."""
+    original = BaseHandler.get_response_async
+    if getattr(original, "wrapped_in", None) is context:
+        return
+
+    @functools.wraps(original)
+    async def get_response_async(handler: BaseHandler, request: Any) -> Any:
+        with context():
+            return await original(handler, request)
+
+    get_response_async.wrapped_in = context  # type: ignore[attr-defined]
+    BaseHandler.get_response_async = get_response_async  # type: ignore[method-assign, assignment]
+
+
+def test_worker_number() -> int:
+    """Which of `manage.py test --parallel`'s workers this is, or 0."""
+    return getattr(sys.modules.get("django.test.runner"), "_worker_id", 0)
+
+
+def enclosing_test(connection: Any) -> object | None:
+    """The innermost atomic block that a TestCase opened, if any."""
+    blocks = connection.atomic_blocks
+    if not blocks or not blocks[0]._from_testcase:
+        return None
+    return next(block for block in reversed(blocks) if block._from_testcase)
+
+
+def redis_cache_client(backend: Any) -> Any:
+    return backend._cache
+
+
+def cache_table_database(backend: Any) -> str:
+    return router.db_for_write(backend.cache_model_class)

@@ -1,0 +1,165 @@
+"""Compiling a queryset, fetching its raw rows, and turning raw rows into what it would have returned."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+from weakref import ref
+
+from django.core.exceptions import EmptyResultSet
+from django.db.models import Manager, Model, QuerySet
+from django.db.models.query import ModelIterable
+from django.db.models.sql import Query
+
+Row = tuple[Any, ...]
+
+# What the ORM calls between a manager and the rows. The cache would skip an override of any of them.
+_QUERYSET_STEPS = (
+    *("get", "all", "filter", "in_bulk", "order_by", "extra", "using"),
+    *("__iter__", "__len__", "_fetch_all", "_filter_or_exclude", "_filter_or_exclude_inplace"),
+)
+_MANAGER_STEPS = ("get", "all", "filter", "in_bulk")
+
+
+def _overrides(cls: type, base: type, names: Sequence[str]) -> bool:
+    return cls is not base and any(getattr(cls, name) is not getattr(base, name) for name in names)
+
+
+def is_transparent(manager: Any) -> bool:
+    """Whether all that a manager adds to a read is in its `get_queryset()`."""
+    for name in _MANAGER_STEPS:
+        method, standard = getattr(type(manager), name), getattr(Manager, name)
+        # from_queryset() copies the queryset's methods, and those are checked on the queryset.
+        if getattr(method, "__code__", None) is not standard.__code__:
+            return False
+    return True
+
+
+def is_constant(manager: Any) -> bool:
+    """Whether a manager returns the same queryset on every call."""
+    return (
+        type(manager).get_queryset is Manager.get_queryset
+        and manager._db is None
+        and manager._queryset_class.__init__ is QuerySet.__init__
+    )
+
+
+def is_replayable(queryset: Any) -> bool:
+    """Whether a queryset's result is a function of its SQL's rows, and filtering it only removes rows."""
+    query = queryset.query
+    return (
+        type(query) is Query
+        and queryset._iterable_class is ModelIterable
+        and not _overrides(type(queryset), QuerySet, _QUERYSET_STEPS)
+        and not (query.is_sliced or query.combinator or query.distinct_fields or query.extra_tables)
+    )
+
+
+def selects_only_fields(queryset: Any) -> bool:
+    query = queryset.query
+    return not (
+        query.select_related
+        or query.annotation_select
+        or query.extra_select
+        or query.deferred_loading != (frozenset(), True)
+        or queryset._prefetch_related_lookups
+        or queryset._known_related_objects
+        or not _is_default_mode(getattr(queryset, "_fetch_mode", None))
+    )
+
+
+def chosen_database(queryset: Any) -> str | None:
+    alias: str | None = queryset._db
+    return alias
+
+
+def related_base_queryset(manager: Any) -> QuerySet[Any]:
+    """A related manager's queryset before the filter for its instance."""
+    queryset: QuerySet[Any] = super(type(manager), manager).get_queryset()
+    return queryset
+
+
+def filter_sharing_joins(queryset: Any, lookups: dict[str, Any]) -> QuerySet[Any]:
+    """Filter as a many-to-many manager does."""
+    filtered: QuerySet[Any] = queryset.all()._next_is_sticky().filter(**lookups)
+    return filtered
+
+
+class Compiled:
+    def __init__(self, queryset: Any, connection: Any) -> None:
+        self.compiler = queryset.query.clone().get_compiler(connection=connection)
+        self.compiler.using = connection.alias
+        try:
+            self.sql, self.params = self.compiler.as_sql()
+        except EmptyResultSet:
+            self.sql, self.params = "", ()  # it can match nothing
+        self.columns = [column for column, _, _ in self.compiler.select[: self.compiler.col_count]]
+
+    def rows(self) -> list[Row]:
+        rows = run(self.compiler.connection, self.sql, self.params) if self.sql else []
+        return [row[: len(self.columns)] for row in rows] if self.compiler.has_extra_select else rows
+
+    def extra_position(self, name: str) -> int:
+        return [alias for _, _, alias in self.compiler.select].index(name)
+
+    def position(self, field: Any) -> int:
+        own = self.compiler.klass_info["select_fields"]
+        return next(at for at in own if self.columns[at].target == field)  # type: ignore[no-any-return]
+
+
+def run(connection: Any, sql: str, params: Any) -> list[Row]:
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        return list(cursor.fetchall())
+
+
+def converters(column: Any, connection: Any) -> list[Callable[[Any, Any, Any], Any]]:
+    return [*connection.ops.get_db_converters(column), *column.get_db_converters(connection)]
+
+
+def replay(queryset: Any, rows: list[Row], alias: str) -> list[Model]:
+    """Evaluate a queryset as if the database had returned these rows."""
+    queryset = queryset.using(alias)
+    compiler = queryset.query.clone().get_compiler(using=alias)
+    compiler.setup_query()
+    compiler.execute_sql = lambda *args, **kwargs: [rows]
+    queryset.query.get_compiler = lambda *args, **kwargs: compiler
+    return list(queryset)
+
+
+def _is_default_mode(fetch_mode: Any) -> bool:
+    return fetch_mode is None or type(fetch_mode).__name__ == "FetchOne"
+
+
+def inherit_fetch_mode(instance: Model, related: list[Model]) -> None:
+    """From Django 6.1, related objects take on their origin's way of fetching."""
+    mode = getattr(instance._state, "fetch_mode", None)
+    if mode is not None and not _is_default_mode(mode):
+        peers = [ref(each) for each in related] if mode.track_peers else ()
+        for each in related:
+            vars(each._state).update(fetch_mode=mode, peers=peers)
+
+
+def _prefetch_name(manager: Any) -> str:
+    name: str = getattr(manager, "prefetch_cache_name", None) or manager.field.remote_field.cache_name
+    return name
+
+
+def prefetched(instance: Model, name: str) -> list[Model] | None:
+    cache = getattr(instance, "_prefetched_objects_cache", None)
+    found = cache.get(_prefetch_name(getattr(instance, name))) if cache else None
+    return None if found is None else list(found)
+
+
+def set_prefetched(instance: Model, name: str, related: list[Model]) -> None:
+    manager = getattr(instance, name)
+    queryset = manager.get_queryset()
+    queryset._result_cache, queryset._prefetch_done = related, True
+    vars(instance).setdefault("_prefetched_objects_cache", {})[_prefetch_name(manager)] = queryset
+
+
+def without_loaded_relations(instance: Model) -> Model:
+    """A stand-in whose relations Django will read afresh."""
+    twin = object.__new__(type(instance))
+    state = object.__new__(type(instance._state))
+    vars(state).update(vars(instance._state), fields_cache={})
+    vars(twin).update(vars(instance), _state=state, _prefetched_objects_cache={})
+    return twin

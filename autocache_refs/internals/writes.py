@@ -1,0 +1,173 @@
+"""What an ORM write is about to do, read from its compiler.
+
+Every ORM write, with or without a signal, passes through one of three compilers. This only
+describes the statement: one that reaches the database undescribed is treated as raw SQL.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import product
+from math import prod
+from typing import Any
+
+from django.db.models import Model
+from django.db.models.constants import OnConflict
+from django.db.models.expressions import Col, ColPairs
+from django.db.models.sql.where import AND, WhereNode
+
+Values = list[tuple[Any, ...]]
+
+MAX_VALUES = 1000
+
+
+def _is_expression(value: Any) -> bool:
+    return hasattr(value, "resolve_expression") or hasattr(value, "as_sql")
+
+
+class OrmWrite:
+    """Values are as the driver gets them. None stands for "cannot tell"."""
+
+    inserts = deletes = False
+
+    def __init__(self, compiler: Any) -> None:
+        self.query, self.connection = compiler.query, compiler.connection
+        self.table: str = self.query.get_meta().db_table
+        self.wheres: list[Any] = []
+
+    def matched(self, columns: Sequence[str]) -> Values | None:
+        """The values that these columns have in every existing row that may change."""
+        for where in self.wheres:
+            found = dict(self._constraints(where))
+            if tuple(columns) in found:
+                return found[tuple(columns)]
+            parts = [found[column,] for column in columns if (column,) in found]
+            if len(parts) == len(columns) and prod(map(len, parts)) <= MAX_VALUES:
+                return [sum(each, ()) for each in product(*parts)]
+        return None
+
+    def assigned(self, column: str) -> list[Any] | None:
+        """The values that this column may be given."""
+        return []
+
+    def _constraints(self, node: Any) -> Iterator[tuple[tuple[str, ...], Values]]:
+        if isinstance(node, WhereNode):
+            if not node.negated and (node.connector == AND or len(node.children) == 1):
+                for child in node.children:
+                    yield from self._constraints(child)
+            return
+        if getattr(node, "lookup_name", None) not in ("exact", "in"):
+            return
+        if not type(node).__module__.startswith("django.") or _is_expression(node.rhs):
+            return
+        several = isinstance(node.lhs, ColPairs)
+        cols = node.lhs.get_cols() if several else [node.lhs]
+        if any(type(col) is not Col or col.alias != self.table for col in cols):
+            return
+        given = node.rhs if node.lookup_name == "in" else [node.rhs]
+        if not hasattr(given, "__len__") or len(given) > MAX_VALUES:
+            return
+        rows = [tuple(value) if several else (value,) for value in given]
+        if not any(_is_expression(value) for row in rows for value in row):
+            # Only lookups on a single column have prepared their values already.
+            prepare = [col.output_field.get_db_prep_value for col in cols]
+            yield (
+                tuple(col.target.column for col in cols),
+                [
+                    tuple(
+                        to_db(value, self.connection, not several)
+                        for to_db, value in zip(prepare, row, strict=True)
+                    )
+                    for row in rows
+                ],
+            )
+
+    def _saved(self, field: Any, values: list[Any]) -> list[Any] | None:
+        values = [each.prepare_database_save(field) if isinstance(each, Model) else each for each in values]
+        if len(values) > MAX_VALUES or hasattr(field, "get_placeholder") or any(map(_is_expression, values)):
+            return None
+        return [field.get_db_prep_save(value, self.connection) for value in values]
+
+
+class Insert(OrmWrite):
+    inserts = True
+
+    def __init__(self, compiler: Any) -> None:
+        super().__init__(compiler)
+        self.given: dict[Any, list[Any]] = {}
+
+    def matched(self, columns: Sequence[str]) -> Values | None:
+        query = self.query
+        if query.on_conflict != OnConflict.UPDATE:
+            return []
+        if {field.column for field in query.unique_fields} != set(columns):
+            return None
+        parts = [values for column in columns if (values := self.assigned(column)) is not None]
+        return list(zip(*parts, strict=True)) if len(parts) == len(columns) else None
+
+    def assigned(self, column: str) -> list[Any] | None:
+        for field in self.query.fields:
+            if field.column == column and field in self.given:
+                return self._saved(field, self.given[field])
+        return None
+
+
+class Update(OrmWrite):
+    def assigned(self, column: str) -> list[Any] | None:
+        for field, _, value in self.query.values:
+            if field.column == column:
+                return self._saved(field, [value])
+        return []
+
+
+class Delete(OrmWrite):
+    deletes = True
+
+
+# Receives a write and the (sql, params) pairs that carry it out.
+Describe = Callable[[OrmWrite, list[tuple[str, Any]]], None]
+
+
+def _describe(compiler: Any, write: OrmWrite, statements: list[tuple[str, Any]]) -> None:
+    describe: Describe = compiler.connection.autocache_describe
+    describe(write, statements)
+
+
+@cache
+def _describing(name: str, base: Any) -> Any:
+    class SQLInsertCompiler(base):  # type: ignore[misc]
+        def as_sql(self, *args: Any, **kwargs: Any) -> Any:
+            write = Insert(self)
+            self._autocache_given = write.given
+            statements = super().as_sql(*args, **kwargs)
+            _describe(self, write, list(statements))
+            return statements
+
+        def pre_save_val(self, field: Any, obj: Any) -> Any:
+            value = super().pre_save_val(field, obj)
+            if field is not None and hasattr(self, "_autocache_given"):
+                self._autocache_given.setdefault(field, []).append(value)
+            return value
+
+    class SQLWhereCompiler(base):  # type: ignore[misc]
+        def as_sql(self, *args: Any, **kwargs: Any) -> Any:
+            write = Update(self) if name == "SQLUpdateCompiler" else Delete(self)
+            # Compiling can replace the filter, with a subquery or with the pks it has looked up.
+            before = self.query.where
+            statement = super().as_sql(*args, **kwargs)
+            write.wheres = [self.query.where] if self.query.where is before else [self.query.where, before]
+            _describe(self, write, [statement])
+            return statement
+
+    return SQLInsertCompiler if name == "SQLInsertCompiler" else SQLWhereCompiler
+
+
+def describe_writes(connection: Any, describe: Describe) -> None:
+    original = connection.ops.compiler
+
+    def compiler(name: str) -> Any:
+        if name in ("SQLInsertCompiler", "SQLUpdateCompiler", "SQLDeleteCompiler"):
+            return _describing(name, original(name))
+        return original(name)
+
+    connection.autocache_describe = describe
+    connection.ops.compiler = compiler

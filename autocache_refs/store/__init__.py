@@ -1,0 +1,1 @@
+"""Entries, stamps and holds in a cache backend. Nothing here knows of models."""

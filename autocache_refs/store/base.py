@@ -1,0 +1,155 @@
+"""What every store offers, and how its failures are reported."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from time import monotonic
+from typing import Any, NamedTuple, TypeVar, cast
+
+from django.conf import settings
+from django.core.cache.backends.base import default_key_func, get_key_func
+
+from autocache_refs.conf import config
+from autocache_refs.keys import safe_key
+from autocache_refs.logs import warn
+from autocache_refs.store.breaker import Breaker
+from autocache_refs.store.entry import Entry
+from autocache_refs.store.local import LocalTier, Ticket
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# None where a stamp is missing or held.
+Tokens = list[bytes | None]
+
+PUBLISH_INTERVAL = 1.0
+
+
+class StoreError(Exception):
+    """The cache could not do what was asked. The caller carries on without it."""
+
+
+class Refused(Exception):
+    """The server is up and declined one command, so the breaker stays closed."""
+
+
+class Item(NamedTuple):
+    key: str
+    data: bytes
+    timeout: float | None
+
+
+class Fetched(NamedTuple):
+    values: list[bytes | None]
+    tokens: Tokens
+    ticket: Ticket | None = None  # admits what was fetched, or is filled next, to the local tier
+
+
+def guarded(*, urgent: bool = False) -> Callable[[F], F]:
+    """Put a store's method behind its breaker, and turn any failure into a StoreError."""
+
+    def decorate(method: F) -> F:
+        @functools.wraps(method)
+        def call(store: "Store", *args: Any, **kwargs: Any) -> Any:
+            breaker = store.breaker
+            if breaker.retry_at is not None and not breaker.allow(urgent):
+                raise StoreError(f"The cache {store.alias!r} is not answering.")
+            started = monotonic()
+            try:
+                result = method(store, *args, **kwargs)
+            except Exception as error:
+                if isinstance(error, Refused):
+                    breaker.retry_at = None
+                else:
+                    breaker.failed(started)
+                    store.distrust()
+                warn("The cache %r failed, so the database is used: %r", store.alias, error)
+                raise StoreError(f"The cache {store.alias!r} failed: {error}") from error
+            breaker.retry_at = None
+            return result
+
+        return cast(F, call)
+
+    return decorate
+
+
+class Store(ABC):
+    """One alias of CACHES. Entry keys are full backend keys; stamps are given by name."""
+
+    # A list with more members depends on its whole table, which is cheaper to check.
+    max_members = 100
+    # False where invalidations cannot be lost, so that nobody looks for recorded ones.
+    can_fail = True
+    # True where the cache is a table, written through the site's own connections.
+    in_database = False
+    tier: LocalTier | None = None
+    # Copies of each generation in use. Reading fewer than there are is safe.
+    spread = 1
+    # Counts the times that another server took the place of one this process was using.
+    moves = 0
+
+    def __init__(self, alias: str) -> None:
+        self.alias = alias
+        self.params: dict[str, Any] = settings.CACHES[alias]
+        self.config = config()
+        self.breaker = Breaker()
+        self.trusted_until: dict[str, float] = {}  # by database; see writing.recovery
+        self.publish_at = monotonic() + PUBLISH_INTERVAL
+        self._key_function = get_key_func(self.params.get("KEY_FUNCTION"))
+        self._key_prefix, self._version = self.params.get("KEY_PREFIX", ""), self.params.get("VERSION", 1)
+        self.keys_vary = self._key_function is not default_key_func
+        # Stamps skip VERSION and KEY_FUNCTION: a write made under one version or tenant must
+        # reach what another has cached of the same row.
+        self.prefix = f"{self._key_prefix}:1:autocache:"
+        self.totals_key = f"{self.prefix}totals"
+
+    def full_key(self, key: str) -> str:
+        return str(self._key_function(safe_key(key), self._key_prefix, self._version))
+
+    def distrust(self) -> None:
+        # A new dict, so that a check that began before this failure cannot restore trust.
+        self.trusted_until = {}
+
+    def exact_spread(self) -> int:
+        return self.spread
+
+    def validate(self, entries: Sequence[Entry], known: Mapping[str, bytes | None]) -> list[bool]:
+        """Which entries are valid, given the tokens already fetched."""
+        tokens = dict(known)
+        if others := list({stamp for entry in entries for stamp in entry.stamps}.difference(tokens)):
+            tokens.update(zip(others, self.fetch((), others).tokens, strict=True))
+        return [tuple(map(tokens.__getitem__, entry.stamps)) == entry.tokens for entry in entries]
+
+    @abstractmethod
+    def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
+        """Read entries and stamps in one round trip."""
+
+    @abstractmethod
+    def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
+        """Read stamps, creating those that are missing, and try to become the one filler of `claim`."""
+
+    @abstractmethod
+    def put(self, items: Sequence[Item], claimed: str | None) -> None:
+        """Store entries, and give up a claim."""
+
+    def discard(self, keys: Sequence[str]) -> None:
+        self.put([Item(key, b"", 1) for key in keys], None)
+
+    @abstractmethod
+    def is_claimed(self, key: str) -> bool: ...
+
+    @abstractmethod
+    def hold(self, stamps: Sequence[str], holder: str) -> None: ...
+
+    @abstractmethod
+    def release(self, stamps: Sequence[str], holder: str) -> None:
+        """Drop stamps, whether or not they were held first."""
+
+    @abstractmethod
+    def publish(self) -> None:
+        """Add this process's new counts to the totals."""
+
+    def publish_if_due(self) -> None:  # noqa: B027
+        """Called after each request, for stores that cannot publish along with other commands."""
+
+    @abstractmethod
+    def totals(self) -> dict[str, int]: ...

@@ -1,0 +1,1 @@
+"""The Redis store. Imported only where a Redis backend is configured."""

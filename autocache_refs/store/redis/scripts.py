@@ -1,0 +1,143 @@
+"""The Lua that keeps each step to one atomic command.
+
+A stamp's value is a token, or "hold:" followed by a 29-byte record for each holder: its
+16-byte id, then its deadline in milliseconds on the server's clock.
+"""
+
+import hashlib
+from typing import NamedTuple
+
+
+class Script(NamedTuple):
+    text: bytes
+    sha: bytes
+
+
+def script(text: str) -> Script:
+    source = text.encode()
+    return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
+
+
+# KEYS: stamps. ARGV: a new token, the length of its incarnation prefix, a lifetime in ms (0: for ever).
+TAKE = script("""
+local incarnation, ttl, tokens = string.sub(ARGV[1], 1, ARGV[2]), tonumber(ARGV[3]), {}
+for i, key in ipairs(KEYS) do
+  local value = redis.pcall('GET', key)
+  if type(value) ~= 'string' then value = '' end
+  if string.sub(value, 1, #incarnation) == incarnation then
+    if ttl == 0 then
+      redis.call('PERSIST', key)
+    else
+      local left = redis.call('PTTL', key)
+      if left >= 0 and left < ttl then redis.call('PEXPIRE', key, ttl + 1000) end
+    end
+  elseif string.sub(value, 1, 5) ~= 'hold:' then
+    value = ARGV[1]
+    if ttl == 0 then redis.call('SET', key, value) else redis.call('SET', key, value, 'PX', ttl + 1000) end
+  end
+  tokens[i] = value
+end
+return tokens
+""")
+
+# KEYS: stamps, then the journal if ARGV[2] is not 0.
+# ARGV: the holder, the journal's length, the length of the keys' prefix, a lifetime in ms.
+_WRITER = """
+local holder, length = ARGV[1], tonumber(ARGV[2])
+local count = length > 0 and #KEYS - 1 or #KEYS
+local now
+local function clock()
+  if not now then
+    local time = redis.call('TIME')
+    now = time[1] * 1000 + math.floor(time[2] / 1000)
+  end
+  return now
+end
+
+-- Deletes a stamp. Returns its other live holders, and whether this writer was holding it.
+-- Deleting first also lets the rest of the script run on a server that is out of memory.
+local function remove(key)
+  local value, others, held = redis.pcall('GET', key), '', false
+  redis.call('DEL', key)
+  if type(value) == 'string' and string.sub(value, 1, 5) == 'hold:' then
+    for at = 6, #value - 28, 29 do
+      if string.sub(value, at, at + 15) == holder then
+        held = true
+      elseif (tonumber(string.sub(value, at + 16, at + 28)) or 0) > clock() then
+        others = others .. string.sub(value, at, at + 28)
+      end
+    end
+  end
+  return others, held
+end
+
+-- Records are kept small, because a reader fetches its last one again each time it catches up.
+local function journal(names)
+  if length == 0 then return end
+  local key = KEYS[#KEYS]
+  for at = 1, #names, 16 do
+    local record = table.concat(names, ' ', at, math.min(at + 15, #names))
+    if type(redis.pcall('XADD', key, 'MAXLEN', '~', length, '*', holder, record)) == 'table' then
+      redis.call('DEL', key)
+    end
+  end
+end
+local names = {}
+"""
+
+HOLD = script(
+    _WRITER
+    + """
+local mine = holder .. string.format('%013.0f', clock() + ARGV[4])
+for i = 1, count do
+  redis.call('SET', KEYS[i], 'hold:' .. remove(KEYS[i]) .. mine, 'PX', ARGV[4])
+  names[i] = string.sub(KEYS[i], ARGV[3] + 1)
+end
+journal(names)
+"""
+)
+
+# No local tier can have admitted an entry under an unbroken hold, so only the others are journaled.
+RELEASE = script(
+    _WRITER
+    + """
+for i = 1, count do
+  local others, held = remove(KEYS[i])
+  if others ~= '' then
+    local last = tonumber(string.sub(others, -13))
+    redis.call('SET', KEYS[i], 'hold:' .. others, 'PX', last - clock())
+  end
+  if not held then names[#names + 1] = string.sub(KEYS[i], ARGV[3] + 1) end
+end
+journal(names)
+"""
+)
+
+# KEYS: the journal. ARGV: a nonce. Returns the newest record, starting the journal if there is none.
+OPEN_JOURNAL = script("""
+local newest = redis.pcall('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)
+if newest[1] then return newest end
+redis.call('DEL', KEYS[1])
+return {{redis.call('XADD', KEYS[1], '*', ARGV[1], ''), {ARGV[1], ''}}}
+""")
+
+# KEYS: the totals. ARGV: names and amounts.
+ADD_TOTALS = script("""
+for i = 1, #ARGV, 2 do redis.pcall('HINCRBY', KEYS[1], ARGV[i], ARGV[i + 1]) end
+""")
+
+# KEYS: a hash. ARGV: fields and values. Deletes each field that still has that value.
+DELETE_UNCHANGED = script("""
+for i = 1, #ARGV, 2 do
+  if redis.call('HGET', KEYS[1], ARGV[i]) == ARGV[i + 1] then redis.call('HDEL', KEYS[1], ARGV[i]) end
+end
+""")
+
+# KEYS: a lock. ARGV: its owner, a lifetime in ms (0: unlock). Works on a server that is out of memory.
+LOCK = script("""
+local owner = redis.call('GET', KEYS[1])
+if owner and owner ~= ARGV[1] then return 0 end
+redis.call('DEL', KEYS[1])
+if ARGV[2] ~= '0' then redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2]) end
+return 1
+""")

@@ -1,0 +1,182 @@
+"""The store for django-redis and Django's Redis backend: their servers, without their serializers."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from itertools import chain
+from time import monotonic
+from typing import Any
+
+from redis.exceptions import OutOfMemoryError, ResponseError
+
+from autocache_refs.counters import take_unpublished
+from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Refused, Store, Tokens, guarded
+from autocache_refs.store.local import LocalTier
+from autocache_refs.store.redis import journal, scripts
+from autocache_refs.store.redis.link import Command
+from autocache_refs.store.redis.topology import Job, Reply, Topology, discover
+
+# Over several nodes, each row reads one of this many copies of its generation, so no node has them all.
+SPREAD = 16
+
+
+def milliseconds(seconds: float) -> int:
+    return min(max(int(seconds * 1000), 1), 10**13)
+
+
+def checked(reply: Reply) -> Any:
+    value = reply[0]
+    if isinstance(value, OutOfMemoryError) or (isinstance(value, ResponseError) and "OOM " in str(value)):
+        raise Refused(value)
+    if isinstance(value, Exception):
+        raise value
+    return value
+
+
+class RedisStore(Store):
+    max_members = 1000
+
+    def __init__(self, alias: str) -> None:
+        super().__init__(alias)
+        self.tier = LocalTier(self.config.LOCAL_SIZE) if self.config.LOCAL_SIZE else None
+        self.journal_key = f"{self.prefix}journal"
+        self._topology: Topology | None = None
+
+    @property
+    def topology(self) -> Topology:
+        if self._topology is None:
+            found = discover(self.alias, f"{self.prefix}incarnation", self._moved)
+            self.spread = 1 if found.single else SPREAD
+            self._topology = found
+        return self._topology
+
+    def _moved(self) -> None:
+        self.moves += 1
+        self.distrust()
+
+    def exact_spread(self) -> int:
+        if self._topology is None:
+            self._connect()
+        return self.spread
+
+    @guarded(urgent=True)
+    def _connect(self) -> Topology:
+        return self.topology
+
+    def _run(self, jobs: list[Job], urgent: bool = False) -> list[Reply]:
+        """Run jobs, and let the counters ride along now and then."""
+        riders = self._totals_job() if monotonic() >= self.publish_at else []
+        replies = self.topology.run(jobs + riders, urgent) if jobs or riders else []
+        return replies[: len(jobs)] if riders else replies
+
+    def _totals_job(self) -> list[Job]:
+        self.publish_at = monotonic() + PUBLISH_INTERVAL
+        counts = chain.from_iterable(take_unpublished(self.alias).items())
+        command = (scripts.ADD_TOTALS, 1, self.totals_key, *counts)
+        return [(self.totals_key, command)] if len(command) > 3 else []
+
+    @guarded()
+    def command(self, key: str, *commands: Command) -> list[Any]:
+        """Run commands that are all about one key, in one round trip."""
+        return [checked(reply) for reply in self._run([(key, command) for command in commands])]
+
+    @guarded()
+    def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
+        """Also catches the local tier up, so with no arguments that is all it does."""
+        topology, prefix = self.topology, self.prefix
+        stamp_keys = [prefix + stamp for stamp in stamps]
+        groups = topology.groups([*keys, *stamp_keys]) if keys or stamps else []
+        jobs: list[Job] = [(group[0], (b"MGET", *group)) for group in groups]
+        ticket, tier = None, self.tier
+        if tier is None or not topology.single:
+            replies = self._run(jobs)
+        else:
+            # The journal goes first: whatever it does not report happens after the MGET began.
+            ticket, position, started = tier.clock, tier.position, monotonic()
+            first, *replies = self._run([("", journal.question(self.journal_key, position)), *jobs])
+            ticket = tier.catch_up(ticket, started, *journal.answer(position, *first))
+        if not groups:
+            return Fetched([], [], ticket)
+        values, tokens = _by_key(groups, replies)
+        return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys], ticket)
+
+    @guarded()
+    def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
+        keys = [self.prefix + stamp for stamp in stamps]
+        groups = self.topology.groups(keys)
+        lifetime = 0 if timeout is None else milliseconds(timeout)
+        jobs: list[Job] = [(group[0], partial(_take, group, lifetime)) for group in groups]
+        if claim is not None:
+            key = self._claim_key(claim)
+            jobs.append((key, (b"SET", key, b"1", b"NX", b"PX", milliseconds(self.config.FILL_TIMEOUT))))
+        replies = self._run(jobs)
+        won = claim is None or checked(replies.pop()) is not None
+        tokens = _by_key(groups, replies)[1]
+        return [tokens[key] for key in keys], won
+
+    @guarded()
+    def put(self, items: Sequence[Item], claimed: str | None) -> None:
+        jobs: list[Job] = [
+            (
+                key,
+                (b"SET", key, data) if timeout is None else (b"SET", key, data, b"PX", milliseconds(timeout)),
+            )
+            for key, data, timeout in items
+        ]
+        if claimed is not None:
+            key = self._claim_key(claimed)
+            jobs.append((key, (b"DEL", key)))
+        for reply in self._run(jobs):
+            checked(reply)
+
+    def is_claimed(self, key: str) -> bool:
+        key = self._claim_key(key)
+        return bool(self.command(key, (b"EXISTS", key))[0])
+
+    def _claim_key(self, key: str) -> str:
+        return f"{self.prefix}fill:{key}"
+
+    @guarded(urgent=True)
+    def hold(self, stamps: Sequence[str], holder: str) -> None:
+        self._write(scripts.HOLD, stamps, holder)
+
+    @guarded(urgent=True)
+    def release(self, stamps: Sequence[str], holder: str) -> None:
+        self._write(scripts.RELEASE, stamps, holder)
+
+    def _write(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> None:
+        topology, prefix = self.topology, self.prefix
+        # Journaled whatever this process's LOCAL_SIZE is: other processes may have a tier.
+        extra, length = ([self.journal_key], self.config.JOURNAL_LENGTH) if topology.single else ([], 0)
+        arguments = (holder, length, len(prefix.encode()), milliseconds(self.config.HOLD_TIMEOUT))
+        jobs: list[Job] = [
+            (group[0], (script, len(group) + len(extra), *group, *extra, *arguments))
+            for group in topology.groups([prefix + stamp for stamp in stamps])
+        ]
+        for reply in self._run(jobs, urgent=True):
+            checked(reply)
+
+    @guarded()
+    def publish(self) -> None:
+        self._run(self._totals_job())
+
+    def totals(self) -> dict[str, int]:
+        (flat,) = self.command(self.totals_key, (b"HGETALL", self.totals_key))
+        return {name.decode(): int(amount) for name, amount in zip(flat[::2], flat[1::2], strict=True)}
+
+
+def _take(keys: list[str], lifetime: int, incarnation: bytes) -> Command:
+    # Built anew for each attempt: a delayed first attempt must not bring back a token that was used.
+    return (scripts.TAKE, len(keys), *keys, incarnation + os.urandom(8), len(incarnation), lifetime)
+
+
+def _by_key(groups: list[list[str]], replies: list[Reply]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each key's value, and that value again where it is a token of the server that answered."""
+    values: dict[str, Any] = {}
+    tokens: dict[str, Any] = {}
+    for group, reply in zip(groups, replies, strict=True):
+        incarnation = reply[1]
+        for key, value in zip(group, checked(reply), strict=True):
+            values[key] = value
+            tokens[key] = value if value and value.startswith(incarnation) else None
+    return values, tokens

@@ -1,0 +1,47 @@
+"""The store that serves each alias of CACHES."""
+
+from contextlib import suppress
+from typing import Any
+
+from django.conf import settings
+from django.core.cache.backends.db import DatabaseCache
+from django.core.cache.backends.filebased import FileBasedCache
+from django.utils.module_loading import import_string
+
+from autocache_refs.resets import on_reset
+from autocache_refs.store.base import Store, StoreError
+from autocache_refs.store.generic import DatabaseStore, FileStore, GenericStore
+
+# By name, since neither redis-py nor django-redis need be installed.
+REDIS_BACKENDS = {"django.core.cache.backends.redis.RedisCache", "django_redis.cache.RedisCache"}
+
+open_stores: dict[str, Store] = {}
+on_reset(open_stores.clear)
+
+
+def store_for(alias: str) -> Store:
+    """Opens no connection."""
+    return open_stores.get(alias) or open_stores.setdefault(alias, _store_class(alias)(alias))
+
+
+def _store_class(alias: str) -> type[Store]:
+    backend = import_string(settings.CACHES[alias]["BACKEND"])
+    if any(f"{base.__module__}.{base.__name__}" in REDIS_BACKENDS for base in backend.__mro__):
+        from autocache_refs.store.redis.store import RedisStore
+
+        return RedisStore
+    if issubclass(backend, DatabaseCache):
+        return DatabaseStore
+    return FileStore if issubclass(backend, FileBasedCache) else GenericStore
+
+
+def publish_after_request(**kwargs: Any) -> None:
+    for store in list(open_stores.values()):
+        with suppress(StoreError):
+            store.publish_if_due()
+
+
+def publish_all() -> None:
+    for store in list(open_stores.values()):
+        with suppress(StoreError):
+            store.publish()
