@@ -1,0 +1,81 @@
+"""Telling databases apart, and telling replicas from primaries."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from django.db import DEFAULT_DB_ALIAS, connections
+
+from autocache_refs.conf import config
+from autocache_refs.internals.framework import test_worker_number
+from autocache_refs.keys import escape
+from autocache_refs.resets import reset, until_reset
+
+_known: dict[str, tuple[str, ...]] = {}
+
+
+@dataclass(frozen=True)
+class Database:
+    """A primary.
+
+    Its stamps are named after its alias, not its address, so that a write through a pooler still
+    invalidates what was read over a direct connection. Its address goes into the fingerprint of
+    each entry, so that another database with the same alias is never served them.
+    """
+
+    alias: str
+    realm: str  # begins the name of each stamp
+    key_suffix: str
+    address: tuple[str, ...]
+    fingerprint: str
+
+
+def address_of(settings: dict[str, Any]) -> tuple[str, ...]:
+    service = settings["OPTIONS"].get("service", "")
+    return str(settings["NAME"]), str(settings["HOST"]), str(settings["PORT"]), service
+
+
+def primary_of(alias: str) -> str:
+    return config().REPLICAS.get(alias) or connections.settings[alias]["TEST"].get("MIRROR") or alias
+
+
+@until_reset
+def database_for(alias: str) -> Database:
+    if (primary := primary_of(alias)) != alias:
+        return database_for(primary)
+    settings = connections.settings[alias]
+    address = _known[alias] = address_of(settings)
+    in_memory = address[0] == ":memory:" or "mode=memory" in address[0]
+    # Aliases for one database must invalidate each other.
+    twins = [name for name, other in connections.settings.items() if address_of(other) == address]
+    first = alias if in_memory else min(twins, key=lambda name: (name != DEFAULT_DB_ALIAS, name))
+    worker = os.environ.get("PYTEST_XDIST_WORKER") or test_worker_number()
+    mark = f"~{worker}" if worker else ""
+    return Database(
+        alias=alias,
+        realm=escape(first) + mark,
+        key_suffix=("" if alias == DEFAULT_DB_ALIAS else f"@{escape(alias)}") + mark,
+        address=address,
+        fingerprint=repr((alias, address, _process_id() if in_memory else "")),
+    )
+
+
+@until_reset
+def _process_id() -> str:
+    return os.urandom(8).hex()
+
+
+def notice_move(alias: str) -> None:
+    """Start over if an alias has been pointed at another database, as the test runner does."""
+    if (
+        alias in _known
+        and alias in connections.settings
+        and _known[alias] != address_of(connections.settings[alias])
+    ):
+        del _known[alias]
+        reset()
+
+
+def primaries() -> list[Database]:
+    usable = [alias for alias, each in connections.settings.items() if not each["ENGINE"].endswith(".dummy")]
+    return list({database.realm: database for database in map(database_for, reversed(usable))}.values())

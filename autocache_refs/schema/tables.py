@@ -1,0 +1,199 @@
+"""The tables whose writes invalidate something.
+
+Worked out from the models and settings alone, never from what has been read: a process that
+only writes must arrive at the same answer as one that reads.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from django.apps import apps
+from django.conf import settings
+from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
+from django.db.models import DO_NOTHING, F, Model
+from django.db.models.signals import post_delete
+
+from autocache_refs.conf import config
+from autocache_refs.internals.queries import is_constant
+from autocache_refs.resets import until_reset
+from autocache_refs.schema.registry import declarations
+from autocache_refs.schema.relations import relations_of
+
+
+@dataclass(eq=False)
+class Table:
+    name: str
+    label: str
+    key: tuple[Any, ...]  # its primary key's fields; empty if its models disagree about them
+    links: dict[str, Any] = field(default_factory=dict)  # the columns that lists are selected by
+    backends: set[str] = field(default_factory=set)  # the caches that may hold something of it
+
+
+def bare_name(db_table: str) -> str:
+    """A table's name as it appears in any SQL about it: no schema, quotes or case."""
+    return re.split(r"""["`]?\.["`]?""", db_table)[-1].strip('"`').lower()
+
+
+def lineage(model: Any) -> list[type[Model]]:
+    """The concrete models whose tables hold one instance, its own first."""
+    concrete = model._meta.concrete_model
+    return [concrete, *(parent for parent in concrete._meta.get_parent_list() if not parent._meta.proxy)]
+
+
+class WatchedTables:
+    def __init__(self) -> None:
+        self.tables: dict[str, Table] = {}
+        self.by_bare_name: dict[str, list[Table]] = {}
+        self.cascades: dict[str, list[Table]] = {}
+        self._mentions: re.Pattern[str] | None = None
+
+    def watch(self, model: Any, backend: str) -> None:
+        for each in lineage(model):
+            meta = each._meta
+            key = tuple(meta.pk_fields)
+            table = self.tables.setdefault(meta.db_table, Table(meta.db_table, meta.label, key))
+            if [part.column for part in table.key] != [part.column for part in key]:
+                table.key = ()
+            table.backends.add(backend)
+
+    def finish(self) -> None:
+        for table in self.tables.values():
+            self.by_bare_name.setdefault(bare_name(table.name), []).append(table)
+        followers = _database_cascades()
+        for name in followers:
+            reached = _closure([name], lambda each: followers.get(each, ()), include_start=False)
+            if found := [table for each in reached for table in self.by_bare_name.get(each, ())]:
+                self.cascades[name] = found
+        if names := sorted({*self.by_bare_name, *self.cascades}, key=len, reverse=True):
+            self._mentions = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)")
+
+    def mentioned_in(self, sql: str) -> set[Table]:
+        names = set(self._mentions.findall(sql.lower())) if self._mentions else ()
+        return {
+            table
+            for name in names
+            for table in (*self.by_bare_name.get(name, ()), *self.cascades.get(name, ()))
+        }
+
+
+def _closure(start: Iterable[Any], neighbours: Any, *, include_start: bool = True) -> set[Any]:
+    queue = list(start)
+    seen = set(queue) if include_start else set()
+    while queue:
+        fresh = set(neighbours(queue.pop())) - seen
+        seen |= fresh
+        queue += fresh
+    return seen
+
+
+def _database_cascades() -> dict[str, set[str]]:
+    """For each table, those that the database itself may change when one of its rows goes."""
+    found: dict[str, set[str]] = {}
+    for model in apps.get_models(include_auto_created=True):
+        for each in model._meta.local_concrete_fields:
+            remote: Any = each.remote_field
+            if remote is None or isinstance(remote.model, str) or not getattr(each, "db_constraint", False):
+                continue
+            # DO_NOTHING is how a hand-written ON DELETE clause is declared.
+            if remote.on_delete is DO_NOTHING or hasattr(remote.on_delete, "operation"):
+                parent = bare_name(remote.model._meta.db_table)
+                found.setdefault(parent, set()).add(bare_name(model._meta.db_table))
+    return found
+
+
+def _steps(step: Any) -> Iterator[Any]:
+    """The models that following one relation joins."""
+    if isinstance(step.related_model, type):
+        yield step.related_model
+        through = getattr(step, "through", None) or getattr(step.remote_field, "through", None)
+        if isinstance(through, type):
+            yield through
+
+
+def _ordered_by(model: Any) -> Iterator[Any]:
+    """The models that Meta.ordering joins."""
+    for term in model._meta.ordering:
+        parts = [term] if isinstance(term, str | F) else term.flatten()
+        for part in parts:
+            current = model
+            path = part.lstrip("-") if isinstance(part, str) else part.name if isinstance(part, F) else ""
+            for name in path.split("__"):
+                try:
+                    step = current._meta.get_field(name)
+                except FieldDoesNotExist:
+                    break
+                if not isinstance(step.related_model, type) or (name != step.name):
+                    break
+                yield from _steps(step)
+                current = step.related_model
+
+
+def _may_join(model: Any, manager: Any) -> set[Any]:
+    """The models that reading `model` may join.
+
+    A custom manager cannot be asked, as its answer may depend on the request. It is assumed to
+    stay within the model's own relations and whatever its foreign keys lead to.
+    """
+    found = {model}
+    if not is_constant(manager):
+        found = _closure([model], lambda each: [m for f in each._meta.concrete_fields for m in _steps(f)])
+        found.update(each for step in model._meta.get_fields() for each in _steps(step))
+    return found | _closure([model], _ordered_by)
+
+
+def _name_the_rows(**kwargs: Any) -> None:
+    """Django deletes by pk when a receiver is connected, and otherwise by a filter that names no row."""
+
+
+@until_reset
+def watched() -> WatchedTables:
+    result = WatchedTables()
+    backends = set()
+    for model, controllers in declarations().items():
+        for controller in controllers:
+            backend = controller.options().backend
+            if backend in settings.CACHES:  # if not, reads raise, and there is nothing to invalidate
+                backends.add(backend)
+                _watch_controller(result, model, controller.caches_relations, backend)
+    for model in extra_models():
+        for backend in backends:
+            result.watch(model, backend)
+    result.finish()
+    for model in apps.get_models(include_auto_created=True):
+        if model._meta.db_table in result.tables:
+            post_delete.connect(_name_the_rows, sender=model)
+    return result
+
+
+def _watch_controller(result: WatchedTables, model: Any, relations: bool, backend: str) -> None:
+    models = _may_join(model, model._default_manager) | _may_join(model, model._base_manager)
+    links = []
+    for relation in relations_of(model).values() if relations else ():
+        if isinstance(related := relation.model, type):
+            related_any: Any = related
+            models |= _may_join(
+                related, related_any._default_manager if relation.many else related_any._base_manager
+            )
+            models |= {relation.through} - {None}
+            links += [relation.link] if relation.link else []
+    for each in sorted(models, key=lambda each: each._meta.label):
+        result.watch(each, backend)
+    for link in links:
+        result.tables[link.model._meta.db_table].links[link.column] = link
+
+
+def extra_models() -> list[type[Model]]:
+    try:
+        return [apps.get_model(label) for label in config().WATCH]
+    except (LookupError, ValueError) as error:
+        raise ImproperlyConfigured(f"AUTOCACHE['WATCH'] must list models as 'app.Model': {error}") from None
+
+
+def shares_pk(model: Any, ancestor: Any) -> bool:
+    """Whether an instance's pk is also what the stamp of its row in an ancestor's table is named after."""
+    return bool(watched().tables[ancestor._meta.db_table].key) and all(
+        step.join_field.primary_key and step.join_field.target_field is step.to_opts.pk
+        for step in model._meta.concrete_model._meta.get_path_to_parent(ancestor)
+    )

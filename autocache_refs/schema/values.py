@@ -1,0 +1,127 @@
+"""Column values as text, in two strengths.
+
+A *name* tells values apart, for keys: two values with one name select the same rows.
+An *identity* lumps them together, for stamps: two values that select the same rows have one
+identity, whatever the collation. Sharing a stamp by accident only costs a miss.
+"""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+from django.db.models import Model
+
+from autocache_refs.keys import escape
+
+_strip_ignorable = re.compile(r"[^a-z0-9]").sub
+
+
+class Unnameable(Exception):
+    """A value the cache does not understand. The ORM gets it, and answers or raises."""
+
+
+def underlying(field: Any) -> Any:
+    while field.remote_field is not None:
+        field = field.target_field
+    return field
+
+
+def is_builtin(thing: Any) -> bool:
+    return str(thing.__module__).startswith("django.")
+
+
+def _text(value: Any) -> str | None:
+    if isinstance(value, int):
+        return str(int(value))
+    if isinstance(value, str):
+        return escape(str.__str__(value))
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        value = value.astimezone(UTC)
+    if isinstance(value, date | time):
+        return escape(value.isoformat())
+    if isinstance(value, Decimal) and value.is_finite() and abs(value.adjusted()) < 1000:
+        digits = format(value, "f")
+        return escape(digits.rstrip("0").rstrip(".") if "." in digits else digits) if value else "0"
+    if isinstance(value, bytes | memoryview):
+        return escape(value.hex())
+    if isinstance(value, UUID | timedelta):
+        return escape(str(value))
+    return escape(repr(value + 0.0)) if isinstance(value, float) else None
+
+
+def plain_value(field: Any, value: Any) -> Any:
+    """What a foreign key compares when it is given an instance."""
+    if field.is_relation and isinstance(value, field.related_model._meta.concrete_model):
+        return getattr(value, field.target_field.attname)
+    return value
+
+
+def name_of(fields: Sequence[Any], values: Sequence[Any]) -> str:
+    parts = []
+    for field, value in zip(fields, values, strict=True):
+        if isinstance(value, Model) or hasattr(value, "resolve_expression"):
+            raise Unnameable
+        try:
+            text = _text(field.get_prep_value(value))
+        except Exception:
+            text = None
+        if text is None:
+            raise Unnameable
+        parts.append(text)
+    return ",".join(parts)
+
+
+def identity_of(fields: Sequence[Any], values: Sequence[Any], connection: Any) -> str | None:
+    """From Python values. None if there is no telling which other values the database finds equal."""
+    prepared = [
+        field.get_db_prep_value(value, connection) for field, value in zip(fields, values, strict=True)
+    ]
+    return identity_of_prepared(fields, prepared, connection)
+
+
+def identity_of_prepared(fields: Sequence[Any], values: Sequence[Any], connection: Any) -> str | None:
+    """From values as the driver gets them."""
+    parts = []
+    for field, value in zip(fields, values, strict=True):
+        part = (
+            str(int(value))
+            if isinstance(value, int) and not _is_decimal(field)
+            else _fold(field, value, connection)
+        )
+        if part is None:
+            return None
+        parts.append(part)
+    return ",".join(parts)
+
+
+def _is_decimal(field: Any) -> bool:
+    return hasattr(underlying(field), "decimal_places")
+
+
+def _fold(field: Any, value: Any, connection: Any) -> str | None:
+    field = underlying(field)
+    lookup = field.get_lookup("exact")
+    if value is None or not is_builtin(lookup) or lookup.lookup_name != "exact":
+        return None
+    if _is_decimal(field):
+        value = Decimal(value)
+        # The database rounds what has too many places, to a value that is not known here.
+        return _text(value) if value.is_finite() and value == round(value, field.decimal_places) else None
+    if not isinstance(value, str):
+        return _text(value)
+    if field.get_internal_type() in ("CharField", "SlugField"):
+        value = value[: field.max_length]
+    if _compares_bytes(field, connection):
+        return escape(value.casefold().rstrip())  # folded in case a migration set a collation by hand
+    return escape(_strip_ignorable("", value.lower())) if value.isascii() else None
+
+
+def _compares_bytes(field: Any, connection: Any) -> bool:
+    return (
+        connection.vendor in ("postgresql", "sqlite")
+        and not getattr(field, "db_collation", None)
+        and field.db_type(connection) != "citext"
+    )
