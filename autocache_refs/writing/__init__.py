@@ -1,0 +1,1 @@
+"""Seeing writes, and turning them into holds and releases."""

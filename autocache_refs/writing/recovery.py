@@ -1,0 +1,95 @@
+"""Deciding that a cache may be trusted: nothing that failed to reach it is still outstanding."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any
+
+from django.db import Error
+
+from autocache_refs.logs import warn
+from autocache_refs.schema.databases import Database
+from autocache_refs.schema.stamps import stamps_of
+from autocache_refs.store.base import Store, StoreError
+from autocache_refs.writing import outbox
+
+NOBODY = "0" * 16
+
+# A realm and a table.
+Target = tuple[str, str]
+
+
+@dataclass
+class Ledger:
+    """What this process owes one cache. It does not rely on the outbox, which can fail too."""
+
+    owed: dict[Target, object] = field(default_factory=dict)
+    holds: deque[tuple[list[str], str]] = field(default_factory=lambda: deque(maxlen=100))
+    written: set[Target] = field(default_factory=set)
+    moves: int = 0
+
+
+_ledgers: dict[str, Ledger] = {}
+
+
+def ledger_of(store: Store) -> Ledger:
+    return _ledgers.get(store.alias) or _ledgers.setdefault(store.alias, Ledger())
+
+
+def owe(store: Store, targets: Iterable[Target]) -> None:
+    # A new marker each time, so that paying an earlier debt for the same table does not settle this one.
+    ledger_of(store).owed.update(dict.fromkeys(targets, object()))
+    store.distrust()
+
+
+def drop_tables(store: Store, targets: Iterable[Target]) -> None:
+    spread = store.exact_spread()
+    stamps = [stamp for target in targets for stamp in stamps_of(*target).everything(spread)]
+    store.release(stamps, NOBODY)
+    if store.tier is not None:
+        store.tier.drop(stamps)
+
+
+def pay(store: Store) -> None:
+    """Deliver what this process owes. Raises StoreError if it still cannot."""
+    ledger = ledger_of(store)
+    if ledger.moves != store.moves:
+        # The latest invalidations may have gone to a primary that had already been replaced.
+        ledger.moves = store.moves
+        ledger.owed.update(dict.fromkeys(ledger.written.copy(), object()))
+    if owed := ledger.owed.copy():
+        drop_tables(store, owed)
+        for target, marker in owed.items():
+            if ledger.owed.get(target) is marker:
+                ledger.owed.pop(target, None)
+    while ledger.holds:  # they would expire by themselves, but keep rows out of the cache until then
+        try:
+            stamps, holder = ledger.holds.popleft()
+        except IndexError:
+            break
+        store.release(stamps, holder)
+
+
+def ensure_trusted(store: Store, database: Database, connection: Any, *, in_transaction: bool) -> None:
+    """Raises StoreError if the cache must not be read."""
+    trusted, started = store.trusted_until, monotonic()
+    if started < trusted.get(database.alias, 0):
+        return
+    if not store.can_fail:
+        trusted[database.alias] = float("inf")
+        return
+    if store.breaker.retry_at is not None:
+        store.fetch((), [stamps_of(database.realm, "").writes])  # no use looking until the cache answers
+    pay(store)
+    try:
+        outbox.apply(
+            connection,
+            store.alias,
+            lambda tables: drop_tables(store, [(database.realm, table) for table in tables]),
+            in_transaction=in_transaction,
+        )
+    except Error as error:
+        warn("Undelivered invalidations could not be read from the database %r: %r", database.alias, error)
+        raise StoreError("Undelivered invalidations could not be read.") from error
+    trusted[database.alias] = started + store.config.RECOVERY_INTERVAL
