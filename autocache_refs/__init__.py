@@ -1,0 +1,16 @@
+"""A Django model cache that is never stale."""
+
+from autocache_refs.controllers import CacheController, RelatedCacheController, register
+from autocache_refs.fields import CachingForeignKey
+from autocache_refs.options import Mode
+from autocache_refs.scopes import bypass, scope
+
+__all__ = [
+    "CacheController",
+    "CachingForeignKey",
+    "Mode",
+    "RelatedCacheController",
+    "bypass",
+    "register",
+    "scope",
+]

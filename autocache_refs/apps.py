@@ -1,0 +1,77 @@
+import atexit
+import os
+from typing import Any
+
+from django.apps import AppConfig, apps
+from django.core.signals import request_finished, request_started, setting_changed
+from django.db.backends.signals import connection_created
+from django.db.models.signals import class_prepared
+
+from autocache_refs import controllers, counters, scopes
+from autocache_refs.internals.framework import wrap_async_requests
+from autocache_refs.options import overrides
+from autocache_refs.reading import deletions
+from autocache_refs.resets import reset
+from autocache_refs.schema.tables import watched
+from autocache_refs.store import stores
+from autocache_refs.writing import tracker
+
+SETTINGS_USED = {
+    "AUTOCACHE",
+    "CACHES",
+    "DATABASES",
+    "DATABASE_ROUTERS",
+    "INSTALLED_APPS",
+    "TIME_ZONE",
+    "USE_TZ",
+}
+
+
+class AutocacheRefsConfig(AppConfig):
+    name = "autocache_refs"
+    verbose_name = "Cache and references"
+    default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        if _study_models not in controllers.registered:
+            controllers.registered.append(_study_models)
+            _install_hooks()
+        reset()
+        _study_models()
+
+
+def _study_models() -> None:
+    """Validates every option, and touches neither a database nor a cache."""
+    overrides()
+    watched()
+    deletions.connect_receivers()
+
+
+def _install_hooks() -> None:
+    tracker.track_all_connections()
+    connection_created.connect(tracker.on_connect)
+    request_started.connect(scopes.begin_request)
+    request_finished.connect(scopes.end_request)
+    request_finished.connect(stores.publish_after_request)
+    wrap_async_requests(scopes.scope)
+    setting_changed.connect(_on_setting_changed)
+    class_prepared.connect(_on_late_model)
+    atexit.register(stores.publish_all)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_after_fork)
+
+
+def _on_setting_changed(setting: str, **kwargs: Any) -> None:
+    if setting in SETTINGS_USED:
+        reset()
+
+
+def _on_late_model(sender: Any, **kwargs: Any) -> None:
+    if sender._meta.apps is apps:
+        reset()
+
+
+def _after_fork() -> None:
+    """Sockets, locks and threads do not survive a fork."""
+    reset()
+    counters.start_afresh()

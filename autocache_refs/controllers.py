@@ -1,0 +1,282 @@
+"""The controllers that a model declares, and what an instance's `cache` attribute gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from copy import copy
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, Generic, Self, overload
+
+from django.apps import apps
+from django.core.exceptions import ImproperlyConfigured
+from django.db import connections
+from django.db.models import Model, Prefetch, QuerySet
+
+from autocache_refs.options import Mode, clean_options
+from autocache_refs.reading import prefetching, versions
+from autocache_refs.reading.blocking import may_block, without_blocking
+from autocache_refs.reading.namespace import Namespace, default_key, pk_parts
+from autocache_refs.reading.reader import Reader, pk_list
+from autocache_refs.resets import on_reset, reset
+from autocache_refs.schema.registry import Declaration
+from autocache_refs.schema.relations import relations_of
+from autocache_refs.writing import by_hand
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    # The default lets `cache = CacheController()` go without an annotation.
+    M = TypeVar("M", bound=Model, default=Any)
+else:
+    from typing import TypeVar
+
+    M = TypeVar("M", bound=Model)
+Owner = TypeVar("Owner", bound=Model)
+
+_UNSET: Any = object()
+
+_opened: list[CacheController[Any]] = []
+
+
+def _close_readers() -> None:
+    while _opened:
+        _opened.pop()._reader = None
+
+
+on_reset(_close_readers)
+
+
+class CacheController(Declaration, Generic[M]):
+    """Reads a model's rows through the cache: `Person.cache.get(27)`."""
+
+    DEFAULT_TIMEOUT: float | timedelta | None = 3600
+
+    model: type[M] = None  # type: ignore[assignment]
+    _given: dict[str, Any] = {}
+    _reader: Reader | None = None
+    _using: str | None = None
+
+    def __init__(
+        self,
+        backend: str = _UNSET,
+        timeout: float | timedelta | None = _UNSET,
+        *,
+        mode: Mode | str = _UNSET,
+        soft_timeout: float | timedelta | None = _UNSET,
+        size: int | None = _UNSET,
+        max_age: float | timedelta | None = _UNSET,
+        promotion: str = _UNSET,
+        eviction: type | str = _UNSET,
+        max_dirty: int = _UNSET,
+        flush_interval: float | timedelta = _UNSET,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self" and value is not _UNSET}
+        self._given = given
+        self.declared_options()
+
+    def declared_options(self) -> dict[str, Any]:
+        return clean_options({"timeout": self.DEFAULT_TIMEOUT, **self._given}, type(self).__name__)
+
+    @property
+    def timeout(self) -> float | None:
+        """In seconds, after any override in settings."""
+        return self.options().timeout if self.model else self.declared_options()["timeout"]
+
+    @property
+    def backend(self) -> str:
+        return self.options().backend if self.model else self.declared_options().get("backend", "default")
+
+    # Attaching to a model.
+
+    def contribute_to_class(self, model: Any, name: str) -> None:
+        self.__set_name__(model, name)
+        setattr(model, name, self._bound_to(model))
+
+    def __set_name__(self, owner: Any, name: str) -> None:
+        self.name = name
+        owner._autocache_names = (*vars(owner).get("_autocache_names", ()), name)
+        if apps.models_ready:
+            reset()
+
+    def _bound_to(self, model: Any) -> Self:
+        bound = self if self.model is None else copy(self)
+        bound.model, bound._reader = model, None
+        return bound
+
+    def _inherited_by(self, owner: Any) -> Self:
+        """Each subclass gets a controller of its own. A mixin's stays unbound."""
+        if not issubclass(owner, Model) or not hasattr(owner, "_meta"):
+            return self
+        if not hasattr(self, "name"):
+            raise ImproperlyConfigured(
+                "Attach a controller in the class body, or with autocache_refs.register()."
+            )
+        bound = copy(self)._bound_to(owner)
+        setattr(owner, self.name, bound)
+        return bound
+
+    @overload
+    def __get__(self, instance: None, owner: type[Owner]) -> CacheController[Owner]: ...
+    @overload
+    def __get__(self, instance: Model, owner: Any = None) -> Relations: ...
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        controller = self if owner is self.model else self._inherited_by(owner or type(instance))
+        return controller if instance is None else Relations(controller, instance)
+
+    def reader(self) -> Reader:
+        if self._reader is None:
+            may_block()
+            if self.model is None or self.model._meta.abstract:
+                raise TypeError("This controller is not attached to a concrete model.")
+            overridden = getattr(self.make_key, "__func__", None) is not CacheController.make_key
+            self._reader = Reader(
+                Namespace(self.model, self.options(), self.make_key if overridden else None)
+            )
+            if self.model._meta.apps is apps:  # a migration's models must not be kept alive
+                _opened.append(self)
+        return self._reader
+
+    def using(self, alias: str) -> Self:
+        """This controller, for one database in place of the routers' choice."""
+        connections[alias]  # raises Django's own error for an unknown alias
+        pinned = copy(self)
+        pinned._using, pinned._reader, pinned.reader = alias, None, self.reader  # type: ignore[method-assign]
+        return pinned
+
+    # Reading.
+
+    def make_key(self, pk: Any) -> str:
+        """The key of a row's entry. Override it to hash, version or scope keys."""
+        return default_key(self.model, pk)
+
+    def get(self, pk: Any = _UNSET, **fields: Any) -> M:
+        """The row with this pk, or with these values of fields that are unique together."""
+        reader = self._reader or self.reader()
+        if fields:
+            return reader.get_by(fields if pk is _UNSET else {"pk": pk, **fields}, self._using)  # type: ignore[no-any-return]
+        if pk is _UNSET:
+            raise TypeError("get() needs a primary key, or values for unique fields.")
+        return reader.get(pk, self._using)  # type: ignore[no-any-return]
+
+    def get_many(self, pks: Iterable[Any]) -> dict[Any, M]:
+        """`{pk: instance}` for those that exist, in the order asked."""
+        return self.reader().get_many(pk_list(pks), self._using)
+
+    def prefetch(self, instances: Iterable[M], *lookups: str | Prefetch[Any]) -> list[M]:
+        """Like `prefetch_related_objects`, from the cache. Returns the instances."""
+        found: list[Any] = list(instances)
+        for instance in found:
+            self._require_instance(instance)
+        prefetching.prefetch(self.reader() if self.caches_relations else None, found, lookups)
+        return found
+
+    def version(self) -> str | None:
+        """A token that changes with every write to the model's table, or None if that cannot be told now.
+
+        Something computed from the cache after this call can be reused for as long as it returns the same.
+        """
+        return versions.version(self.reader(), self._using)
+
+    async def aget(self, pk: Any = _UNSET, **fields: Any) -> M:
+        return await without_blocking(lambda: self.get(pk, **fields))
+
+    async def aget_many(self, pks: Iterable[Any]) -> dict[Any, M]:
+        wanted = [pk async for pk in pks] if isinstance(pks, QuerySet) else pk_list(pks)
+        return await without_blocking(lambda: self.get_many(wanted))
+
+    async def aprefetch(self, instances: Iterable[M], *lookups: str | Prefetch[Any]) -> list[M]:
+        found = [each async for each in instances] if isinstance(instances, QuerySet) else list(instances)
+        return await without_blocking(lambda: self.prefetch(found, *lookups))
+
+    def _require_instance(self, instance: Any) -> None:
+        if not isinstance(instance, self.model._meta.concrete_model or self.model):
+            raise TypeError(f"Expected an instance of {self.model._meta.label}, not {instance!r}.")
+
+    # Invalidating. Only needed after a write that Django did not make.
+
+    def invalidate(self, pk: Any) -> None:
+        """Invalidate a row, its relations, and the lists it may be in."""
+        if isinstance(pk, Model):
+            self._require_instance(pk)
+            if pk.pk is None:
+                raise ValueError(
+                    f"This {type(pk).__name__} has no primary key yet, so nothing is cached for it."
+                )
+            pk = pk.pk
+        default_key(self.model, pk)  # raises for a malformed pk
+        self.reader()
+        by_hand.invalidate_row(self.model, pk_parts(self.model, pk), self._using)
+
+    def invalidate_all(self) -> None:
+        """Invalidate every row of the model, and their relations."""
+        self.reader()
+        by_hand.invalidate_models([self.model], self._using)
+
+
+class RelatedCacheController(CacheController[M]):
+    """Also reads an instance's relations through the cache: `person.cache.books`."""
+
+    caches_relations = True
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __get__(self, instance: None, owner: type[Owner]) -> RelatedCacheController[Owner]: ...
+        @overload
+        def __get__(self, instance: Model, owner: Any = None) -> Relations: ...
+        def __get__(self, instance: Any, owner: Any = None) -> Any: ...
+
+    async def arelated(self, instance: M, name: str) -> Any:
+        """`instance.cache.<name>`, for async code."""
+        self._require_instance(instance)
+        return await without_blocking(lambda: self.reader().accessor(name).get(instance))
+
+
+class Relations:
+    """An instance's relations, as attributes."""
+
+    __slots__ = ("__controller", "__instance")
+
+    def __init__(self, controller: CacheController[Any], instance: Model) -> None:
+        self.__controller, self.__instance = controller, instance
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("__", "_Relations")):
+            raise AttributeError(name)
+        controller = self.__controller
+        if not controller.caches_relations:
+            label = controller.model._meta.label
+            raise AttributeError(f"{label} needs a RelatedCacheController to read {name!r} from an instance.")
+        return (controller._reader or controller.reader()).accessor(name).get(self.__instance)
+
+    def __dir__(self) -> list[str]:
+        return list(relations_of(self.__controller.model)) if self.__controller.caches_relations else []
+
+
+def register(
+    model: type[Owner], controller: CacheController[Any] | None = None, name: str = "cache"
+) -> CacheController[Owner]:
+    """Give a controller to a model that the site does not own. Call it from an `AppConfig.ready()`."""
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise TypeError(f"register() takes a model class, not {model!r}.")
+    controller = CacheController() if controller is None else controller
+    if not isinstance(controller, CacheController):
+        raise TypeError(f"register() takes a controller, such as CacheController(), not {controller!r}.")
+    existing = vars(model).get(name)
+    again = (
+        type(existing) is type(controller) and existing._given == controller._given
+    )  # ready() can run twice
+    if not again:
+        if hasattr(model, name):
+            raise ImproperlyConfigured(
+                f"{model._meta.label} already has an attribute {name!r}. Pass another name=."
+            )
+        controller.contribute_to_class(model, name)
+        for callback in registered:
+            callback()
+    attached: CacheController[Owner] = getattr(model, name)
+    return attached
+
+
+# Told when a controller is added after the models were loaded.
+registered: list[Callable[[], None]] = []

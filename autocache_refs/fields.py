@@ -1,0 +1,49 @@
+"""A foreign key that reads through the cache."""
+
+from typing import TYPE_CHECKING, Any
+
+from django.db.models import ForeignKey, Model
+from django.db.models.fields.related_descriptors import ForwardManyToOneDescriptor
+
+from autocache_refs.reading.accessors import Forward
+from autocache_refs.resets import until_reset
+from autocache_refs.schema.relations import Kind, Relation
+
+
+@until_reset
+def _accessor(field: Any) -> Forward:
+    return Forward(Relation(field.name, Kind.FORWARD, False, field, field.related_model), None)
+
+
+class CachingDescriptor(ForwardManyToOneDescriptor):  # type: ignore[type-arg]
+    reads_through_cache = True
+
+    def get_object(self, instance: Model) -> Model:
+        target = _accessor(self.field).target(instance)
+        return super().get_object(instance) if target is None else target
+
+
+if TYPE_CHECKING:
+    from typing import TypeVar
+
+    _Set = TypeVar("_Set", contravariant=True)
+    _Get = TypeVar("_Get", covariant=True)
+
+    class CachingForeignKey(ForeignKey[_Set, _Get]): ...
+
+else:
+
+    class CachingForeignKey(ForeignKey):
+        """Makes plain `book.author` read through the controller of the model it points at."""
+
+        forward_related_accessor_class = CachingDescriptor
+
+        def deconstruct(self) -> Any:
+            # The column is a plain foreign key's, so switching between the two needs no migration.
+            name, path, args, kwargs = super().deconstruct()
+            return (
+                name,
+                "django.db.models.ForeignKey" if type(self) is CachingForeignKey else path,
+                args,
+                kwargs,
+            )

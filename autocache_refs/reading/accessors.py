@@ -1,0 +1,278 @@
+"""Reading one relation of an instance, or of many instances at once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from django.db.models import Model, prefetch_related_objects
+
+from autocache_refs.internals import queries
+from autocache_refs.reading import engine
+from autocache_refs.reading.blocking import may_block
+from autocache_refs.reading.lists import ListSource
+from autocache_refs.reading.namespace import Namespace
+from autocache_refs.reading.plan import Plan
+from autocache_refs.reading.rows import RowSource, UniqueSource
+from autocache_refs.reading.source import Source, Want
+from autocache_refs.resets import until_reset
+from autocache_refs.schema.registry import controller_of
+from autocache_refs.schema.relations import Kind, Relation
+from autocache_refs.schema.values import Unnameable
+
+
+def read_each(source: Source | None, subjects: Iterable[Any]) -> list[list[Any]] | None:
+    """Each subject's instances, or None if the ORM is to answer. Equal subjects share a list."""
+    if source is None:
+        return None
+    try:
+        wants = [source.want(subject) for subject in subjects]
+    except Unnameable:
+        return None
+    distinct: dict[tuple[str, str], Want] = {(want.key, want.name): want for want in wants}
+    entries = engine.read(source, list(distinct.values()))
+    built = {which: source.build(entry, source.db) for which, entry in zip(distinct, entries, strict=True)}
+    return [built[want.key, want.name] for want in wants]
+
+
+def _grouped(instances: list[Model], key: Callable[[Any], Any]) -> Iterable[list[Model]]:
+    groups: dict[Any, list[Model]] = {}
+    for instance in instances:
+        groups.setdefault(key(instance), []).append(instance)
+    return groups.values()
+
+
+class Accessor(ABC):
+    """`namespace` is None for a model without a controller of its own for this."""
+
+    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
+        self.relation, self.namespace, self.name, self.field = (
+            relation,
+            namespace,
+            relation.name,
+            relation.field,
+        )
+
+    @abstractmethod
+    def get(self, instance: Model) -> Any:
+        """What the plain attribute gives or raises, whatever the instance has loaded already."""
+
+    def prefetch(self, instances: list[Model]) -> list[Model]:
+        """Fill Django's caches, leaving alone what is in them. Returns all the related objects."""
+        wanted = [instance for instance in instances if self.loaded(instance) is None]
+        for group in _grouped(wanted, lambda instance: instance._state.db):
+            if not self.fill(group):
+                self.count_uncached()
+                prefetch_related_objects(group, self.name)
+        return [each for instance in instances for each in self.loaded(instance) or ()]
+
+    def loaded(self, instance: Model) -> list[Model] | None:
+        if self.relation.many:
+            return queries.prefetched(instance, self.name)
+        if not self.field.is_cached(instance):
+            return None
+        value = self.field.get_cached_value(instance)
+        return [] if value is None else [value]
+
+    def fill(self, instances: list[Model]) -> bool:
+        return False
+
+    def count_uncached(self) -> None:
+        may_block()
+        if self.namespace is not None:
+            self.namespace.counters.cache_disabled += 1
+
+    def from_orm(self, instance: Model) -> Any:
+        self.count_uncached()
+        value = getattr(queries.without_loaded_relations(instance), self.name)
+        return list(value.all()) if self.relation.many else value
+
+
+class Uncached(Accessor):
+    def get(self, instance: Model) -> Any:
+        return self.from_orm(instance)
+
+
+def target_plan(model: Any, fields: tuple[Any, ...], borrower: Namespace | None, label: str) -> Plan | None:
+    """How a key to `model` is followed: under its own controller, or else under the borrower's keys."""
+    controller = controller_of(model)
+    namespace = controller.reader().namespace if controller else borrower
+    if namespace is None:
+        return None
+    label = "" if controller else label
+    if fields == tuple(model._meta.pk_fields):
+        return Plan(namespace, model._base_manager, lambda setting, _: RowSource(setting, label))
+    return Plan(namespace, model._base_manager, lambda setting, _: UniqueSource(setting, fields, label))
+
+
+class Forward(Accessor):
+    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
+        super().__init__(relation, namespace)
+        self.plan = target_plan(relation.model, (self.field.target_field,), namespace, self.name)
+
+    def targets(self, instances: list[Model]) -> list[list[Any]] | None:
+        source = self.plan.source(None, instances[0]) if self.plan else None
+        values = [getattr(instance, self.field.attname) for instance in instances]
+        found = read_each(source, values if isinstance(source, RowSource) else [(value,) for value in values])
+        if found is None or any(len(each) > 1 for each in found):
+            return None
+        queries.inherit_fetch_mode(instances[0], [target for each in found for target in each])
+        return found
+
+    def target(self, instance: Model) -> Model | None:
+        """None if the ORM is to answer."""
+        found = self.targets([instance])
+        if found == [[]]:
+            model = self.relation.model
+            raise model.DoesNotExist(f"{model._meta.object_name} matching query does not exist.")
+        return found[0][0] if found else None
+
+    def get(self, instance: Model) -> Any:
+        if getattr(instance, self.field.attname) is None:
+            return getattr(instance, self.name)
+        if (target := self.target(instance)) is None:
+            return self.from_orm(instance)
+        self._point_back(instance, target)
+        return target
+
+    def _point_back(self, instance: Model, target: Model) -> None:
+        if not self.field.remote_field.multiple:
+            self.field.remote_field.set_cached_value(target, instance)
+
+    def fill(self, instances: list[Model]) -> bool:
+        keyed = [instance for instance in instances if getattr(instance, self.field.attname) is not None]
+        if (found := self.targets(keyed) if keyed else []) is None:
+            return False
+        for instance, targets in zip(keyed, found, strict=True):
+            self.field.set_cached_value(instance, targets[0] if targets else None)
+            if targets:
+                self._point_back(instance, targets[0])
+        return True
+
+
+class GenericForward(Accessor):
+    """Cached when the target has a controller, since any model at all may be the target."""
+
+    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
+        super().__init__(relation, namespace)
+        self.type_attname = self.field.model._meta.get_field(self.field.ct_field).attname
+
+    def _targets(self, instances: list[Model]) -> list[list[Any]] | None:
+        first = instances[0]
+        if (type_id := getattr(first, self.type_attname)) is None:
+            return [[] for _ in instances]
+        model = self.field.get_content_type(id=type_id, using=first._state.db).model_class()
+        plan = _generic_plan(model) if model else None
+        pks = [getattr(instance, self.field.fk_field) for instance in instances]
+        return read_each(plan.source(first._state.db) if plan else None, pks)
+
+    def get(self, instance: Model) -> Any:
+        if (found := self._targets([instance])) is None:
+            return self.from_orm(instance)
+        return found[0][0] if found[0] else None
+
+    def fill(self, instances: list[Model]) -> bool:
+        complete = True
+        for group in _grouped(instances, lambda instance: getattr(instance, self.type_attname)):
+            found = self._targets(group)
+            complete &= found is not None
+            for instance, targets in zip(group, found or (), strict=False):
+                self.field.set_cached_value(instance, targets[0] if targets else None)
+        return complete
+
+
+@until_reset
+def _generic_plan(model: Any) -> Plan | None:
+    return target_plan(model, tuple(model._meta.pk_fields), None, "")
+
+
+class Reverse(Accessor):
+    """Every relation whose rows are found by a column that points at the instance."""
+
+    def __init__(self, relation: Relation, namespace: Namespace) -> None:
+        super().__init__(relation, namespace)
+        self.generic = relation.kind is Kind.GENERIC_CHILDREN
+        self.parent_attname = relation.parent_attname
+        manager = relation.model._default_manager if relation.many else relation.model._base_manager
+        varies = relation.many and (self.generic or not queries.is_constant(manager))
+        self.plan = Plan(
+            namespace,
+            manager,
+            lambda setting, instance: ListSource(setting, relation, self._content_type(instance)),
+            ordered=relation.many,
+            queryset_for=self._queryset_for if varies else None,
+        )
+        # Django hands children the parent it found them from.
+        self.back = relation.link if relation.kind in (Kind.CHILDREN, Kind.REVERSE_ONE) else None
+
+    def _content_type(self, instance: Model) -> int | None:
+        return getattr(instance, self.name).content_type.pk if self.generic else None
+
+    def _queryset_for(self, instance: Model) -> Any:
+        queryset = queries.related_base_queryset(getattr(instance, self.name))
+        if self.generic:
+            return queryset.filter(**{self.field.content_type_field_name: self._content_type(instance)})
+        return queryset
+
+    def _require_saved(self, instance: Model) -> None:
+        pk = instance.pk
+        if pk is None or (type(pk) is tuple and None in pk):
+            raise ValueError(
+                f"This {type(instance).__name__} has no primary key yet. Save it before reading {self.name!r}."
+            )
+
+    def _adopt(self, instance: Model, related: list[Any]) -> list[Any]:
+        queries.inherit_fetch_mode(instance, related)
+        if self.back is not None:
+            attname, name = self.back.attname, self.back.cache_name
+            value = getattr(instance, self.parent_attname)
+            for each in related:
+                if not self.relation.many or each.__dict__.get(attname) == value:
+                    each._state.__dict__.setdefault("fields_cache", {}).setdefault(name, instance)
+        return related
+
+    def _entries(self, instances: list[Model]) -> list[list[Any]] | None:
+        """Each instance gets objects of its own, even if two of them are the same row."""
+        for instance in instances:
+            self._require_saved(instance)
+        if (source := self.plan.source(None, instances[0])) is None:
+            return None
+        try:
+            wants = [source.want(instance) for instance in instances]
+        except Unnameable:
+            return None
+        distinct = {(want.key, want.name): want for want in wants}
+        entries = dict(zip(distinct, engine.read(source, list(distinct.values())), strict=True))
+        found = [source.build(entries[want.key, want.name], source.db) for want in wants]
+        if not self.relation.many and any(len(each) > 1 for each in found):
+            return None
+        return [self._adopt(instance, each) for instance, each in zip(instances, found, strict=True)]
+
+    def get(self, instance: Model) -> Any:
+        if (found := self._entries([instance])) is None:
+            return self.from_orm(instance)
+        if self.relation.many:
+            return found[0]
+        if not found[0]:
+            missing = getattr(type(instance), self.name).RelatedObjectDoesNotExist
+            raise missing(f"{type(instance).__name__} has no {self.name}.")
+        return found[0][0]
+
+    def fill(self, instances: list[Model]) -> bool:
+        if (found := self._entries(instances)) is None:
+            return False
+        for instance, related in zip(instances, found, strict=True):
+            if self.relation.many:
+                queries.set_prefetched(instance, self.name, related)
+            else:
+                self.field.set_cached_value(instance, related[0] if related else None)
+        return True
+
+
+def accessor_for(relation: Relation, namespace: Namespace | None) -> Accessor:
+    if relation.kind is Kind.FORWARD:
+        return Forward(relation, namespace)
+    if relation.kind is Kind.GENERIC_FORWARD:
+        return GenericForward(relation, namespace)
+    if relation.kind is Kind.OTHER or namespace is None:
+        return Uncached(relation, namespace)
+    return Reverse(relation, namespace)

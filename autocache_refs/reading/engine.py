@@ -1,0 +1,83 @@
+"""Reading entries, as the namespace's mode and timeouts say."""
+
+import time
+
+from autocache_refs.counters import ReadEvent, observers
+from autocache_refs.options import Mode
+from autocache_refs.reading import refresh
+from autocache_refs.reading.blocking import may_block
+from autocache_refs.reading.comparison import compare
+from autocache_refs.reading.session import Session
+from autocache_refs.reading.source import Source, Want
+from autocache_refs.store.base import StoreError
+from autocache_refs.store.entry import Entry
+
+# A reader waits for this many other fillers, one after the other, before it asks the database itself.
+MAX_WAITS = 2
+
+
+def read(source: Source, wants: list[Want]) -> list[Entry]:
+    """An entry for each want. Their keys must differ."""
+    peek, entries = source.peek, []
+    for want in wants:
+        if (entry := peek(want.key, want.name)) is None:
+            return read_slowly(source, wants)
+        entries.append(entry)
+    source.namespace.counters.local_hits += len(entries)
+    return entries
+
+
+def read_slowly(source: Source, wants: list[Want]) -> list[Entry]:
+    may_block()
+    started, session = time.perf_counter(), Session(source)
+    missing = session.look_up(wants)
+    if session.options.mode is Mode.MIRROR:
+        found = [want for want in wants if want.entry is not None]
+        _count(session, wants)
+        compare(session, found, invalidate=True)
+        _fill(session, missing, wait=False)
+    else:
+        if session.options.soft_timeout is not None:
+            refresh.refresh_old(session, wants)
+        _fill(session, missing, wait=True)
+        _count(session, wants)
+    for observer in observers:
+        keys, tiers = [want.key for want in wants], [want.tier for want in wants]
+        observer(ReadEvent(source.namespace.label, keys, tiers, time.perf_counter() - started))
+    return [want.entry for want in wants]  # type: ignore[misc]
+
+
+def _fill(session: Session, wants: list[Want], *, wait: bool) -> None:
+    waits = 0
+    while wants and not session.begin_fill(wants, claim=wait and waits < MAX_WAITS):
+        session.counters.coalesced_waits += waits == 0
+        waits += 1
+        _wait_for_filler(session, wants[0].key)
+        wants = session.look_up(wants)
+    if wants:
+        session.finish_fill(wants)
+
+
+def _wait_for_filler(session: Session, key: str) -> None:
+    deadline, pause = time.monotonic() + session.store.config.FILL_TIMEOUT, 0.001
+    try:
+        while time.monotonic() < deadline:
+            time.sleep(pause)
+            pause = min(pause * 1.5, 0.025)
+            if not session.store.is_claimed(key):
+                return
+    except StoreError:
+        session.fail()
+
+
+def _count(session: Session, wants: list[Want]) -> None:
+    counters = session.counters
+    for want in wants:
+        if want.tier == "local":
+            counters.local_hits += 1
+        elif want.tier == "shared":
+            counters.shared_hits += 1
+        elif want.tier == "transaction":
+            counters.transaction_hits += 1
+        else:
+            counters.cache_misses += 1

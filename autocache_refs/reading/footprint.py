@@ -1,0 +1,45 @@
+"""The stamps that stand for one model's rows in one database."""
+
+from typing import Any
+
+from autocache_refs.schema.stamps import stamps_of
+from autocache_refs.schema.tables import lineage, shares_pk, watched
+from autocache_refs.schema.values import identity_of
+
+
+class Uncacheable(Exception):
+    """Says why a read has to go to the database every time."""
+
+
+def require_watched(table: str, backend: str) -> None:
+    found = watched().tables.get(table)
+    if found is None or backend not in found.backends:
+        raise Uncacheable(
+            f"writes to the table {table} are not watched (list its model in AUTOCACHE['WATCH'])"
+        )
+
+
+class Footprint:
+    """With multi-table inheritance a row spans several tables, and depends on each."""
+
+    def __init__(self, model: Any, realm: str, backend: str) -> None:
+        concrete = model._meta.concrete_model
+        self.pk_fields = concrete._meta.pk_fields
+        self.tables = [each._meta.db_table for each in lineage(model)]
+        for table in self.tables:
+            require_watched(table, backend)
+        self.all = [stamps_of(realm, table) for table in self.tables]
+        self.own = self.all[0]
+        self.writes = [stamps.writes for stamps in self.all]
+        shared_pk = [shares_pk(concrete, each) for each in lineage(model)]
+        self._by_pk = [stamps for stamps, shared in zip(self.all, shared_pk, strict=True) if shared]
+        self._others = [stamps.writes for stamps in self.all if stamps not in self._by_pk]
+
+    def generations(self, copy: int) -> list[str]:
+        return [*(stamps.generation(copy) for stamps in self._by_pk), *self._others]
+
+    def identity(self, pk: Any, connection: Any) -> str | None:
+        return identity_of(self.pk_fields, pk if len(self.pk_fields) > 1 else (pk,), connection)
+
+    def row(self, identity: str | None) -> list[str]:
+        return self.writes if identity is None else [stamps.row(identity) for stamps in self._by_pk]

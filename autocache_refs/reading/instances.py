@@ -1,0 +1,146 @@
+"""Turning an entry's rows into instances that belong to the caller alone."""
+
+import marshal
+from copy import deepcopy
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from inspect import getattr_static
+from typing import Any
+from uuid import UUID
+
+from django.db import connections
+from django.db.models import Model
+from django.db.models.base import ModelBase, ModelState
+from django.db.models.fields.files import FileDescriptor
+from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
+from django.db.models.signals import post_init, pre_init
+
+from autocache_refs.internals.queries import converters
+from autocache_refs.reading.blocking import may_block
+from autocache_refs.schema.values import is_builtin
+from autocache_refs.store.entry import Entry, Row
+
+_IMMUTABLE = frozenset(
+    {type(None), bool, int, float, str, bytes, Decimal, UUID, date, datetime, time, timedelta}
+)
+# On a new instance, these do nothing but store the value.
+_PLAIN_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor)
+
+# An instance's attributes, and its mutable ones in marshalled form.
+Template = tuple[dict[str, Any], tuple[tuple[str, bytes], ...]]
+
+_new = object.__new__
+_unmarshal = marshal.loads
+
+
+def own_copy(rows: list[Row]) -> list[Row]:
+    def copy(value: Any) -> Any:
+        if type(value) in _IMMUTABLE:
+            return value
+        return memoryview(bytes(value)) if isinstance(value, memoryview) else deepcopy(value)
+
+    return [tuple(map(copy, row)) for row in rows]
+
+
+def convert(rows: list[Row], columns: list[Any], connection: Any) -> list[list[Any]]:
+    steps = [
+        (at, column, step) for at, column in enumerate(columns) for step in converters(column, connection)
+    ]
+    converted = [list(row) for row in rows]
+    for values in converted if steps else ():
+        for at, column, step in steps:
+            values[at] = step(values[at], column, connection)
+    return converted
+
+
+def _unpatched(function: Any) -> bool:
+    function = getattr(function, "__func__", function)
+    return function.__module__ == "django.db.models.base" and not hasattr(function, "__wrapped__")
+
+
+def _is_inert(model: Any) -> bool:
+    """Whether `from_db` does nothing but put the values in a new instance's `__dict__`."""
+    after_model = model.__mro__[model.__mro__.index(Model) + 1 :]
+    setters = [type(getattr_static(model, field.attname)) for field in model._meta.concrete_fields]
+    return (
+        _unpatched(model.__init__)
+        and _unpatched(model.from_db)
+        and all("__init__" not in vars(base) for base in after_model[:-1])
+        and model.__new__ is object.__new__
+        and model.__setattr__ is object.__setattr__
+        and model.__getattribute__ is object.__getattribute__
+        and all("__call__" not in vars(meta) for meta in type(model).__mro__ if issubclass(meta, ModelBase))
+        and all(kind in _PLAIN_SETTERS or not hasattr(kind, "__set__") for kind in setters)
+    )
+
+
+def _converts_purely(column: Any, connection: Any) -> bool:
+    """A site's own converter may depend on the moment, such as on the active time zone or language."""
+    custom_decoder = getattr(column.target, "decoder", None) is not None
+    return not custom_decoder and all(map(is_builtin, converters(column, connection)))
+
+
+class Builder:
+    """For rows that hold exactly a model's columns."""
+
+    def __init__(self, model: Any, columns: list[Any], connection: Any) -> None:
+        self.model, self.columns, self.primary = model, columns, connection.alias
+        self.names = [column.target.attname for column in columns]
+        self.inert = _is_inert(model) and all(_converts_purely(column, connection) for column in columns)
+
+    def build(self, entry: Entry, db: str) -> list[Any]:
+        model, templates = self.model, entry.decoded
+        if not self.inert or ((pre_init.receivers or post_init.receivers) and self._has_receivers()):
+            return self._from_db(entry.rows, db)
+        if templates is None:
+            templates = entry.decoded = self._templates(entry.rows)
+        if templates is False:
+            return self._from_db(entry.rows, db)
+        instances = []
+        for template, mutable in templates:
+            instance = _new(model)
+            instance.__dict__ = attributes = template.copy()
+            attributes["_state"] = state = _new(ModelState)
+            state.adding = False
+            state.db = db
+            if mutable:
+                for name, data in mutable:
+                    attributes[name] = _unmarshal(data)
+            instances.append(instance)
+        return instances
+
+    def _has_receivers(self) -> bool:
+        return pre_init.has_listeners(self.model) or post_init.has_listeners(self.model)
+
+    def _from_db(self, rows: list[Row], db: str) -> list[Any]:
+        if not rows:
+            return []
+        may_block()
+        converted = convert(own_copy(rows), self.columns, connections[self.primary])
+        return [self.model.from_db(db, self.names, values) for values in converted]
+
+    def _templates(self, rows: list[Row]) -> list[Template] | bool:
+        """False if some value can be neither shared nor copied exactly."""
+        templates = []
+        for values in convert(rows, self.columns, connections[self.primary]) if rows else ():
+            attributes = {"_state": None, **dict(zip(self.names, values, strict=True))}
+            mutable = []
+            if not _IMMUTABLE.issuperset(map(type, values)):
+                for name, value in attributes.items():
+                    if type(value) not in _IMMUTABLE:
+                        if (data := _marshal(value)) is None:
+                            return False
+                        mutable.append((name, data))
+            templates.append((attributes | dict.fromkeys(name for name, _ in mutable), tuple(mutable)))
+        return templates
+
+
+def _marshal(value: Any) -> bytes | None:
+    if type(value) not in (dict, list):
+        return None
+    try:
+        data = marshal.dumps(value)
+    except ValueError:
+        return None
+    # marshal turns any buffer into bytes without a word.
+    return data if repr(marshal.loads(data)) == repr(value) else None

@@ -1,0 +1,109 @@
+"""Choosing the source for a read: which database, and what the manager selects this time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from django.apps import apps
+from django.db import DEFAULT_DB_ALIAS, connections, router
+from django.db.models import Model
+
+from autocache_refs.internals import queries
+from autocache_refs.logs import warn
+from autocache_refs.reading.blocking import may_block
+from autocache_refs.reading.footprint import Uncacheable
+from autocache_refs.reading.namespace import Namespace
+from autocache_refs.reading.shape import Shape
+from autocache_refs.reading.source import Setting, Source
+from autocache_refs.resets import reset
+from autocache_refs.schema.databases import database_for
+from autocache_refs.scopes import bypassing
+
+
+class Plan:
+    """A plain manager is looked at once. Any other is asked on every read, since its filter may vary."""
+
+    def __init__(
+        self,
+        namespace: Namespace,
+        manager: Any,
+        make_source: Callable[[Setting, Any], Source],
+        *,
+        ordered: bool = False,
+        queryset_for: Callable[[Any], Any] | None = None,
+    ) -> None:
+        """`queryset_for(instance)` stands in for the manager where it is not constant."""
+        self.namespace, self.manager, self.make_source = namespace, manager, make_source
+        self.model, self.ordered, self.queryset_for = manager.model, ordered, queryset_for
+        self.constant = queries.is_constant(manager) and queryset_for is None
+        self.routed = bool(router.routers)
+        # A migration's models may not match the tables that are watched.
+        self.off = namespace.off or self.model._meta.apps is not apps
+        if not self.off and not queries.is_transparent(manager):
+            self._give_up("its manager overrides get(), all(), filter() or in_bulk()")
+            self.off = True
+        self._sources: dict[Any, Source | None] = {}
+
+    def source(self, using: str | None, instance: Model | None = None) -> Any:
+        """None if the ORM is to answer."""
+        if self.off or bypassing.get():
+            return None
+        if not self.constant:
+            return self._for_this_call(using, instance)
+        if using is None and self.routed:
+            route: Any = self._route(instance)
+        else:
+            route = using or (instance and instance._state.db) or DEFAULT_DB_ALIAS
+        try:
+            source = self._sources[route]
+        except KeyError:
+            read, write = (route, route) if isinstance(route, str) else route
+            source = self._sources[route] = self._build(
+                lambda: self.manager.get_queryset(), read, write, instance
+            )
+        if source is not None and source.db_settings["NAME"] != source.db_name:
+            reset()  # the alias now names another database
+            return None
+        return source
+
+    def _route(self, instance: Model | None) -> tuple[str, str]:
+        hints = {} if instance is None else {"instance": instance}
+        return router.db_for_read(self.model, **hints), router.db_for_write(self.model, **hints)
+
+    def _for_this_call(self, using: str | None, instance: Model | None) -> Source | None:
+        may_block()
+
+        def get_queryset() -> Any:
+            return self.queryset_for(instance) if self.queryset_for else self.manager.get_queryset()
+
+        first = [get_queryset()]
+        chosen = using or queries.chosen_database(first[0])
+        read, write = (chosen, chosen) if chosen else self._route(instance)
+        return self._build(lambda: first.pop() if first else get_queryset(), read, write, instance)
+
+    def _build(self, get_queryset: Callable[[], Any], read: str, write: str, instance: Any) -> Source | None:
+        may_block()
+        connections[write]  # raises Django's own error for an unknown alias
+        database = database_for(write)
+
+        def shape() -> Shape:
+            queryset = get_queryset()
+            if not self.ordered and queries.is_replayable(queryset):
+                queryset = queryset.order_by()
+            return Shape(queryset, database, connections[database.alias], self.namespace.store.alias)
+
+        try:
+            first = shape()
+            if self.constant:
+                return self.make_source(Setting(self.namespace, first, database, read), instance)
+            # A filter on now() is different each time, and its entries would never be read.
+            setting = Setting(
+                self.namespace, first, database, read, first.query, lambda: shape().query != first.query
+            )
+            return self.make_source(setting, instance)
+        except Uncacheable as reason:
+            self._give_up(str(reason))
+            return None
+
+    def _give_up(self, reason: str) -> None:
+        if reason:
+            warn("Reads of %s go to the database, because %s.", self.model._meta.label, reason)

@@ -1,0 +1,134 @@
+"""One kind of entry, for one queryset and database: how it is named, stamped and loaded."""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import Any, Protocol
+
+from django.db import connections
+
+from autocache_refs.conf import config
+from autocache_refs.counters import observers
+from autocache_refs.reading.namespace import Namespace, variant_suffix
+from autocache_refs.reading.shape import Shape
+from autocache_refs.schema.databases import Database
+from autocache_refs.scopes import current_scope
+from autocache_refs.store.entry import Entry, Row
+from autocache_refs.writing.tracker import writers
+
+MAX_BATCH = 10_000
+
+
+@dataclass(slots=True, eq=False)
+class Want:
+    """One entry that a read needs."""
+
+    value: Any
+    name: str
+    key: str
+    identity: str | None = None
+    stamps: list[str] = field(default_factory=list)  # those it is known to depend on so far
+    entry: Entry | None = None
+    tier: str = "database"  # where the answer came from
+    storable: bool = True
+
+
+class Stamper(Protocol):
+    """Takes stamps for a fill. Each must be taken before the query whose rows it vouches for."""
+
+    connection: Any
+    filling: bool  # false when nothing will be stored, so that members need not be looked up
+
+    def take(self, stamps: Iterable[str]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that a source is built from."""
+
+    namespace: Namespace
+    shape: Shape
+    database: Database
+    db: str  # the alias that instances report, which may be a replica's
+    variant: str = ""  # set for a manager other than the plain one
+    is_volatile: Callable[[], bool] = lambda: False
+
+
+class Source(ABC):
+    # The columns that tell apart the wants of one batch.
+    fields: Sequence[Any] = ()
+
+    def __init__(self, setting: Setting, suffix: str = "") -> None:
+        self.setting, self.namespace, self.shape = setting, setting.namespace, setting.shape
+        self.database, self.db, self.footprint = setting.database, setting.db, setting.shape.footprint
+        self.suffix = suffix + variant_suffix(setting.variant) + setting.database.key_suffix
+        self.fingerprint = setting.shape.fingerprint + suffix
+        self.build = setting.shape.build
+        self.partition, self.store = self.namespace.partition, self.namespace.store
+        self.db_settings = connections.settings[self.database.alias]
+        self.db_name = self.db_settings["NAME"]
+        self._max_lag = config().LOCAL_MAX_LAG
+
+    def peek(self, key: str, name: str) -> Entry | None:
+        """The fastest path: a local entry that can be served without asking anyone."""
+        partition, scope = self.partition, current_scope.get()
+        if partition is None or scope is None or writers or observers:
+            return None
+        now, synced_at = monotonic(), partition.tier.synced_at
+        if (
+            synced_at <= scope.since
+            or now - synced_at >= self._max_lag
+            or now >= self.store.trusted_until.get(self.database.alias, 0)
+        ):
+            return None
+        entry = partition.get(key, now)
+        if entry is None or entry.name != name or entry.fingerprint != self.fingerprint:
+            return None
+        return entry
+
+    def copy_for(self, want: Want) -> int:
+        spread = self.store.spread
+        return zlib.crc32(want.name.encode()) % spread if spread > 1 else 0
+
+    @abstractmethod
+    def want(self, subject: Any) -> Want:
+        """Raises Unnameable."""
+
+    @abstractmethod
+    def prepare(self, want: Want, connection: Any) -> None:
+        """Set the identity, and the stamps that are known without a query."""
+
+    def extra_stamps(self) -> list[str]:
+        """Stamps to take before any query, which only some results turn out to depend on."""
+        return []
+
+    @abstractmethod
+    def load(self, wants: list[Want], stamper: Stamper) -> list[list[Row]]:
+        """Query each want's rows, and complete its stamps."""
+
+    def in_batches(
+        self,
+        wants: list[Want],
+        connection: Any,
+        one: Callable[[Want], list[Any]],
+        several: Callable[[list[Want]], Iterable[tuple[str | None, Any]]],
+    ) -> list[list[Any]]:
+        """Run one query for as many wants as its rows can be sorted back into, by identity."""
+        if len(wants) == 1:
+            return [one(wants[0])]
+        shared = Counter(want.identity for want in wants)
+        distinct = [want for want in wants if want.identity is not None and shared[want.identity] == 1]
+        size = (connection.features.max_query_params or MAX_BATCH) // max(len(self.fields), 1)
+        found: dict[str | None, list[Any]] = {}
+        for at in range(0, len(distinct), size):
+            batch: dict[str | None, list[Any]] = {want.identity: [] for want in distinct[at : at + size]}
+            results = list(several(distinct[at : at + size]))
+            # Otherwise the collation matched something unforeseen, and each is asked for by itself.
+            if all(identity in batch for identity, _ in results):
+                for identity, row in results:
+                    batch[identity].append(row)
+                found |= batch
+        return [found[want.identity] if want.identity in found else one(want) for want in wants]
