@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from django.apps import apps
@@ -17,6 +18,14 @@ from tests.support.servers import MemcachedServer, RedisServer, missing
 
 def pytest_report_header():
     return f"database: {databases.ENGINE}"
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test for one engine belongs to that engine's run, and is not a skip in the others."""
+    engines = {item: item.get_closest_marker("engine") for item in items}
+    others = [item for item, marker in engines.items() if marker and databases.ENGINE not in marker.args]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -122,3 +131,11 @@ def child_env(settings):
         "TEST_CACHES": json.dumps(settings.CACHES),
         "TEST_AUTOCACHE": json.dumps(settings.AUTOCACHE),
     }
+
+
+@pytest.fixture
+def elsewhere(committed):
+    """Call a function on another thread, and so on another connection, and return its result."""
+    with ThreadPoolExecutor(1) as thread:
+        yield lambda function: thread.submit(function).result(timeout=30)
+        thread.submit(connections.close_all).result()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.support.databases import database_settings
 
-RUN = os.environ.setdefault("TEST_RUN", str(os.getpid()))
+RUN = os.environ.setdefault("TEST_RUN", str(os.getpid())) + os.environ.get("PYTEST_XDIST_WORKER", "")
 RUN_DIR = Path(tempfile.gettempdir()) / f"autocache-tests-{RUN}"
 
 DATABASES = {alias: database_settings(f"autocache_{RUN}_{alias}", RUN_DIR) for alias in ("default", "other")}

@@ -41,3 +41,8 @@ def database_settings(name, folder):
         if ENGINE == "postgresql":
             found["OPTIONS"] = {"options": "-c synchronous_commit=off"}
     return {**found, "NAME": name, "TEST": {"NAME": name}}
+
+
+def only_on(engines, *cases):
+    """Test parameters that exist on some engines. The others' runs leave them out, with nothing to skip."""
+    return list(cases) if ENGINE in engines.split() else []

@@ -107,7 +107,7 @@ class Membership(models.Model):
 
 
 class Comment(models.Model):
-    content_type = models.ForeignKey(ContentType, models.CASCADE)
+    content_type = models.ForeignKey(ContentType, models.CASCADE, db_constraint=False)
     object_id = models.CharField(max_length=50)
     subject = GenericForeignKey()
     text = models.TextField(default="")
