@@ -5,23 +5,42 @@ from typing import Any
 from django.utils.module_loading import import_string
 
 from autocache_refs.store.eviction.base import EvictionPolicy
-from autocache_refs.store.eviction.queues import LRU
+from autocache_refs.store.eviction.deadlines import TTL
+from autocache_refs.store.eviction.frequency import LFU
+from autocache_refs.store.eviction.queues import FIFO, LRU
+from autocache_refs.store.eviction.sampling import Random, SampledLRU
+from autocache_refs.store.eviction.second_chance import Clock, Sieve
+from autocache_refs.store.eviction.segmented import SegmentedLRU
+from autocache_refs.store.eviction.two_queue import TwoQueue
 from autocache_refs.validators import Expected
 
 __all__ = ["DEFAULT_POLICY", "POLICIES", "EvictionPolicy", "policy_class"]
 
-POLICIES: dict[str, type[EvictionPolicy]] = {"lru": LRU}
+POLICIES: dict[str, type[EvictionPolicy]] = {
+    "lru": LRU,
+    "lfu": LFU,
+    "fifo": FIFO,
+    "random": Random,
+    "ttl": TTL,
+    "sampled_lru": SampledLRU,
+    "slru": SegmentedLRU,
+    "2q": TwoQueue,
+    "clock": Clock,
+    "sieve": Sieve,
+}
 DEFAULT_POLICY: type[EvictionPolicy] = LRU
 
+_ALIASES = {"segmented_lru": "slru"}
 _METHODS = ("on_access", "on_insert", "on_remove", "evict")
 
 
 def policy_class(choice: Any) -> type[EvictionPolicy]:
     """The class that the `eviction` option names."""
     if isinstance(choice, str):
+        spelling = choice.lower().replace("-", "_").replace(" ", "_")
         try:
-            choice = POLICIES.get(choice.lower().replace("-", "_").replace(" ", "_")) or import_string(choice)
-        except ImportError:
+            choice = POLICIES.get(_ALIASES.get(spelling, spelling)) or import_string(choice)
+        except (ImportError, TypeError, ValueError):  # a path that starts with a dot raises the last two
             choice = None
     if not isinstance(choice, type) or not all(callable(getattr(choice, name, None)) for name in _METHODS):
         raise Expected(
