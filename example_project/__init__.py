@@ -1,0 +1,1 @@
+"""A small library site that reads through the cache. `settings.py` lists its environment variables."""

@@ -1,0 +1,12 @@
+from django.urls import path
+
+from example_project.library import views
+
+urlpatterns = [
+    path("", views.books, name="books"),
+    path("subjects/<slug:slug>/", views.books, name="subject"),
+    path("books/<slug:slug>/", views.book, name="book"),
+    path("people/", views.people, name="people"),
+    path("people/<slug:slug>/", views.person, name="person"),
+    path("authorship/", views.authorship, name="authorship"),
+]
