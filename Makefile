@@ -1,0 +1,69 @@
+# Needs only Python 3.11+ and make. Each target installs what it uses into $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+ADDRESS ?= 127.0.0.1:8000
+
+PY := $(VENV)/bin/python
+MANAGE := $(PY) manage.py
+PYTEST := $(PY) -m pytest -q -n auto --dist loadfile
+INSTALLED := $(VENV)/installed
+ALL_EXTRAS := -e '.[redis,http,toolbar,prometheus]'
+
+needs-site := -e '.[redis,http]' --group example
+needs-test := $(ALL_EXTRAS) --group test
+# mypy imports the test settings, and follows the package into every extra.
+needs-lint := $(ALL_EXTRAS) --group example --group lint
+needs-docs := --group docs
+needs-bench := -e '.[redis,http]' --group bench
+
+.PHONY: help demo serve password data test lint docs bench torture
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
+
+demo: data ## Set up the example site and measure its pages
+	@$(MANAGE) tour
+	@$(MANAGE) create_librarian
+	@echo 'Run `make serve`, then open http://$(ADDRESS)/'
+
+serve: data ## Run the example site
+	@$(MANAGE) create_librarian
+	@$(MANAGE) runserver $(ADDRESS)
+
+password: data ## Give the example's admin user a new random password
+	@$(MANAGE) create_librarian --reset
+
+data: $(INSTALLED)/site
+	@$(MANAGE) migrate --verbosity 0
+	@$(MANAGE) seed_library
+
+test: $(INSTALLED)/test ## Run the tests, skipping those whose server is missing
+	TEST_DATABASE=sqlite $(PYTEST)
+	TEST_DATABASE=postgresql $(PYTEST) -m databases
+	TEST_DATABASE=mariadb $(PYTEST) -m databases
+
+lint: $(INSTALLED)/lint ## Check style and types
+	$(PY) -m ruff check
+	$(PY) -m ruff format --check
+	$(PY) -m mypy
+
+docs: $(INSTALLED)/docs ## Build the documentation into site/
+	$(PY) -m mkdocs build --strict
+
+bench: $(INSTALLED)/bench ## Run the benchmarks
+	$(PY) -m benchmarks
+
+torture: $(INSTALLED)/test ## Look for stale reads under load and faults
+	$(PY) -m torture
+
+$(INSTALLED)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one, as in: make demo PYTHON=python3.12")'
+	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
+	@# Dependency groups arrived in pip 25.1.
+	$(PY) -m pip install --quiet --upgrade 'pip>=25.1'
+	@mkdir -p $(@D) && touch $@
+
+$(addprefix $(INSTALLED)/,site test lint docs bench): $(INSTALLED)/%: pyproject.toml $(INSTALLED)/pip
+	$(PY) -m pip install --quiet $(needs-$*)
+	@touch $@
