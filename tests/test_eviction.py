@@ -491,4 +491,4 @@ def test_slru_misses_the_same_requests_once_filled(libcachesim, capacity, build)
 def test_slru_is_close_from_a_cold_start(libcachesim, capacity, build):
     trace = build(random.Random(capacity), capacity)
     theirs = their_misses(libcachesim, "SLRU", capacity, trace)
-    assert len(our_misses("slru", capacity, trace)) == pytest.approx(len(theirs), abs=0.02 * len(trace))
+    assert len(our_misses("slru", capacity, trace)) == pytest.approx(len(theirs), abs=0.005 * len(trace))

@@ -28,7 +28,8 @@ POLICIES: dict[str, type[EvictionPolicy]] = {
     "clock": Clock,
     "sieve": Sieve,
 }
-DEFAULT_POLICY: type[EvictionPolicy] = LRU
+# Near the best hit ratio on every workload measured, with a cheap read. See docs/eviction.md.
+DEFAULT_POLICY: type[EvictionPolicy] = TwoQueue
 
 _ALIASES = {"segmented_lru": "slru"}
 _METHODS = ("on_access", "on_insert", "on_remove", "evict")
