@@ -5,7 +5,7 @@ ADDRESS ?= 127.0.0.1:8000
 
 PY := $(VENV)/bin/python
 MANAGE := $(PY) manage.py
-PYTEST := $(PY) -m pytest -q -n auto --dist loadfile
+PYTEST := $(PY) -m pytest -q -n auto --dist loadfile -rfE -p tests.example.skip_summary
 INSTALLED := $(VENV)/installed
 ALL_EXTRAS := -e '.[redis,http,toolbar,prometheus]'
 

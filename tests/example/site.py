@@ -20,7 +20,8 @@ SERVERS = {
 
 def users_environment():
     """Without this run's settings, or a developer's own database and cache."""
-    ours = ("DJANGO_", "PYTEST_", "TEST_", "EXAMPLE_", "DATABASE_URL", "REDIS_URL", "PYTHONPATH")
+    ours = ("DJANGO_", "PYTEST_", "TEST_", "EXAMPLE_", "DATABASE_URL", "REDIS_URL")
+    ours += ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")  # each child would compile Django again
     return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
 
 

@@ -68,8 +68,11 @@ class Command(BaseCommand):
             "\n  cold  with nothing cached; warm is the load after that"
             f"\n  edit  after save() changed the title of {book.title!r}"
             "\n  bulk  after one update() added a copy of every book"
-            "\n\nThe book's page showed each edit at once. The edits have been undone.\n\n"
+            "\n\nThe book's page showed each edit at once. The edits have been undone.\n"
         )
+        if cache == "FileBasedCache":
+            self.stdout.write("The file cache was chosen to need no server. For speed, set REDIS_URL.")
+        self.stdout.write("")
 
     def measure(self, path: str, book: Book) -> list[str]:
         """One count for each of COLUMNS."""
