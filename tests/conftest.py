@@ -1,6 +1,8 @@
 import json
 import os
 import shutil
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -11,8 +13,10 @@ from django.core.management import call_command
 from django.db import connections, transaction
 from django.test.utils import setup_databases, teardown_databases
 
+from autocache_refs.resets import reset
 from tests.support import databases
 from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for
+from tests.support.clock import Clock
 from tests.support.servers import MemcachedServer, RedisServer, missing
 
 
@@ -139,3 +143,15 @@ def elsewhere(committed):
     with ThreadPoolExecutor(1) as thread:
         yield lambda function: thread.submit(function).result(timeout=30)
         thread.submit(connections.close_all).result()
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """`clock.advance(seconds)` moves this process's clocks, and no server's."""
+    fake = Clock()
+    for module in [time, *(each for name, each in sys.modules.items() if name.startswith("autocache_refs"))]:
+        for name, real in Clock.REAL.items():
+            if getattr(module, name, None) is real:
+                monkeypatch.setattr(module, name, getattr(fake, name))
+    yield fake
+    reset()

@@ -40,10 +40,11 @@ def plain(instance, name):
 def agree(cached, orm, *, then_hit=True):
     """The cached read equals the ORM's, and does so again without a query."""
     expected = outcome(orm)
-    assert outcome(cached) == expected
+    found = outcome(cached)
+    assert found == expected, f"{found}\n!=\n{expected}"
     with queries(0 if then_hit else None):
         found = outcome(cached)
-    assert found == expected
+    assert found == expected, f"{found}\n!=\n{expected}"
 
 
 def row_agrees(model, pk, **options):

@@ -304,12 +304,10 @@ class Jar(OnShelf):
 
 
 class Box(OnShelf):
+    shelf = models.ForeignKey(Shelf, models.CASCADE, related_name="boxes")
     maker = models.ForeignKey(Maker, models.CASCADE)
 
     objects = manager(lambda boxes: boxes.select_related("maker").annotate(size=Count("item")).order_by("id"))
-
-    class Meta(OnShelf.Meta):
-        default_related_name = "boxes"
 
 
 class Item(models.Model):
