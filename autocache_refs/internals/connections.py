@@ -65,7 +65,7 @@ def observe(connection: Any, observer: Observer) -> None:
                 observer.left_transaction()
 
     def watched(wrapper: Any) -> Any:
-        wrapper.__class__ = _watched_cursor(type(wrapper))
+        wrapper.__class__ = _watched_cursor(wrapper.__class__)
         return wrapper
 
     def stream() -> Any:
@@ -148,7 +148,7 @@ class _Drained:
 
     def __init__(self, wrapper: Any) -> None:
         self._wrapper, self._cursor = wrapper, wrapper.cursor
-        self._rows = iter(wrapper.fetchall())
+        self._rows: Iterator[Any] = iter(wrapper.fetchall())
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("execute"):

@@ -30,7 +30,7 @@ def test_worker_number() -> int:
     return getattr(sys.modules.get("django.test.runner"), "_worker_id", 0)
 
 
-def enclosing_test(connection: Any) -> object | None:
+def enclosing_test(connection: Any) -> Any:
     """The innermost atomic block that a TestCase opened, if any."""
     blocks = connection.atomic_blocks
     if not blocks or not blocks[0]._from_testcase:

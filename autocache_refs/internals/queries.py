@@ -156,10 +156,15 @@ def set_prefetched(instance: Model, name: str, related: list[Model]) -> None:
     vars(instance).setdefault("_prefetched_objects_cache", {})[_prefetch_name(manager)] = queryset
 
 
-def without_loaded_relations(instance: Model) -> Model:
-    """A stand-in whose relations Django will read afresh."""
-    twin = object.__new__(type(instance))
-    state = object.__new__(type(instance._state))
-    vars(state).update(vars(instance._state), fields_cache={})
+def read_afresh(instance: Model, name: str, *, many: bool) -> Any:
+    """A relation from the database, through a stand-in that has nothing loaded."""
+    twin, state = object.__new__(type(instance)), object.__new__(type(instance._state))
+    vars(state).update(vars(instance._state), fields_cache={}, peers=())
     vars(twin).update(vars(instance), _state=state, _prefetched_objects_cache={})
-    return twin
+    value = getattr(twin, name)
+    related = list(value.all()) if many else [value]
+    for each in related:
+        loaded = vars(each._state).get("fields_cache", {}) if isinstance(each, Model) else {}
+        loaded.update([(key, instance) for key, other in loaded.items() if other is twin])
+    instance._state.db = state.db
+    return related if many else value

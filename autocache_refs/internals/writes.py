@@ -28,6 +28,7 @@ class OrmWrite:
     """Values are as the driver gets them. None stands for "cannot tell"."""
 
     inserts = deletes = False
+    created: Sequence[Model] = ()
 
     def __init__(self, compiler: Any) -> None:
         self.query, self.connection = compiler.query, compiler.connection
@@ -48,6 +49,10 @@ class OrmWrite:
     def assigned(self, column: str) -> list[Any] | None:
         """The values that this column may be given."""
         return []
+
+    def matched_nothing(self, cursor: Any) -> bool:
+        """Once it has run."""
+        return False
 
     def _constraints(self, node: Any) -> Iterator[tuple[tuple[str, ...], Values]]:
         if isinstance(node, WhereNode):
@@ -93,6 +98,7 @@ class Insert(OrmWrite):
 
     def __init__(self, compiler: Any) -> None:
         super().__init__(compiler)
+        self.created = self.query.objs
         self.given: dict[Any, list[Any]] = {}
 
     def matched(self, columns: Sequence[str]) -> Values | None:
@@ -112,6 +118,10 @@ class Insert(OrmWrite):
 
 
 class Update(OrmWrite):
+    def matched_nothing(self, cursor: Any) -> bool:
+        # The count means little for a view, or before the rows of a RETURNING have been fetched.
+        return bool(cursor.rowcount == 0 and cursor.description is None and self.query.get_meta().managed)
+
     def assigned(self, column: str) -> list[Any] | None:
         for field, _, value in self.query.values:
             if field.column == column:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from django.db import router
 from django.db.models import Model, prefetch_related_objects
 
 from autocache_refs.internals import queries
@@ -76,6 +77,10 @@ class Accessor(ABC):
     def fill(self, instances: list[Model]) -> bool:
         return False
 
+    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
+        """The source and subjects that this relation of these instances is read from."""
+        return None, []
+
     def count_uncached(self) -> None:
         may_block()
         if self.namespace is not None:
@@ -83,8 +88,7 @@ class Accessor(ABC):
 
     def from_orm(self, instance: Model) -> Any:
         self.count_uncached()
-        value = getattr(queries.without_loaded_relations(instance), self.name)
-        return list(value.all()) if self.relation.many else value
+        return queries.read_afresh(instance, self.name, many=self.relation.many)
 
 
 class Uncached(Accessor):
@@ -109,10 +113,13 @@ class Forward(Accessor):
         super().__init__(relation, namespace)
         self.plan = target_plan(relation.model, (self.field.target_field,), namespace, self.name)
 
+    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
+        source = self.plan.source(using, instances[0]) if self.plan else None
+        values = [value for each in instances if (value := getattr(each, self.field.attname)) is not None]
+        return source, values if isinstance(source, RowSource) else [(value,) for value in values]
+
     def targets(self, instances: list[Model]) -> list[list[Any]] | None:
-        source = self.plan.source(None, instances[0]) if self.plan else None
-        values = [getattr(instance, self.field.attname) for instance in instances]
-        found = read_each(source, values if isinstance(source, RowSource) else [(value,) for value in values])
+        found = read_each(*self.entries_behind(instances, None))
         if found is None or any(len(each) > 1 for each in found):
             return None
         queries.inherit_fetch_mode(instances[0], [target for each in found for target in each])
@@ -217,8 +224,11 @@ class Reverse(Accessor):
         pk = instance.pk
         if pk is None or (type(pk) is tuple and None in pk):
             raise ValueError(
-                f"This {type(instance).__name__} has no primary key yet. Save it before reading {self.name!r}."
+                f"This {type(instance).__name__} has no primary key. Save it before reading {self.name!r}."
             )
+
+    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
+        return self.plan.source(using, instances[0]), instances
 
     def _adopt(self, instance: Model, related: list[Any]) -> list[Any]:
         queries.inherit_fetch_mode(instance, related)
@@ -228,6 +238,10 @@ class Reverse(Accessor):
             for each in related:
                 if not self.relation.many or each.__dict__.get(attname) == value:
                     each._state.__dict__.setdefault("fields_cache", {}).setdefault(name, instance)
+            if instance._state.db is None and related and self.relation.many:
+                instance._state.db = router.db_for_write(
+                    type(instance), instance=related[0]
+                )  # as Django does
         return related
 
     def _entries(self, instances: list[Model]) -> list[list[Any]] | None:

@@ -1,12 +1,13 @@
 """Comparing valid entries with the database, to catch writes that Django never saw."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from itertools import compress
 
-from autocache_refs.logs import warn
 from autocache_refs.reading.session import Session
-from autocache_refs.reading.source import Want
+from autocache_refs.reading.source import Source, Want
+from autocache_refs.schema.stamps import is_generation
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry, Row
 
@@ -18,30 +19,32 @@ def _spelled(rows: list[Row]) -> Counter[str]:
     )
 
 
-def compare(session: Session, wants: list[Want], *, invalidate: bool) -> list[Want]:
-    """Give each want the database's answer in place of its entry. Returns those whose entry was wrong."""
+def compare(session: Session, wants: list[Want]) -> dict[str, Entry]:
+    """Give each want the database's answer in place of its entry. Returns the wrong entries, by key."""
     if not wants:
-        return []
+        return {}
     session.filling = False
     session.counters.database_loads += 1
-    suspects: list[tuple[Want, Any]] = []
+    suspects = {}
     copies = [replace(want, stamps=[]) for want in wants]
     for want, rows in zip(wants, session.source.load(copies, session), strict=True):
         entry, want.entry = want.entry, Entry(rows)
         if entry is not None and _spelled(entry.rows) != _spelled(rows):
-            suspects.append((want, entry))
+            suspects[want.key] = entry
     if not suspects or not session.tracker.sees_latest():
-        return []
+        return {}
     try:
         # A write through Django since the look-up explains a difference, and has dropped a stamp.
-        verdicts = session.store.validate([entry for _, entry in suspects], {})
-        wrong = [want for (want, _), valid in zip(suspects, verdicts, strict=True) if valid]
-        if invalidate and wrong:
-            session.store.discard([want.key for want in wrong])
+        verdicts = session.store.validate(list(suspects.values()), {})
     except StoreError:
         session.fail()
-        return []
+        return {}
+    wrong = dict(compress(suspects.items(), verdicts))
     session.counters.mismatches += len(wrong)
-    for want in wrong:
-        warn("A valid entry of %s differs from the database: %s", session.source.namespace.label, want.key)
     return wrong
+
+
+def stamps_to_drop(source: Source, wrong: Iterable[Entry]) -> set[str]:
+    """What invalidates these entries and any others that hold their rows, short of whole tables."""
+    stamps = {stamp for entry in wrong for stamp in entry.stamps if not is_generation(stamp)}
+    return stamps.union(source.footprint.writes) if stamps else stamps

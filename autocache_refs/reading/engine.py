@@ -3,10 +3,11 @@
 import time
 
 from autocache_refs.counters import ReadEvent, observers
+from autocache_refs.logs import warn
 from autocache_refs.options import Mode
 from autocache_refs.reading import refresh
 from autocache_refs.reading.blocking import may_block
-from autocache_refs.reading.comparison import compare
+from autocache_refs.reading.comparison import compare, stamps_to_drop
 from autocache_refs.reading.session import Session
 from autocache_refs.reading.source import Source, Want
 from autocache_refs.store.base import StoreError
@@ -32,14 +33,12 @@ def read_slowly(source: Source, wants: list[Want]) -> list[Entry]:
     started, session = time.perf_counter(), Session(source)
     missing = session.look_up(wants)
     if session.options.mode is Mode.MIRROR:
-        found = [want for want in wants if want.entry is not None]
         _count(session, wants)
-        compare(session, found, invalidate=True)
-        _fill(session, missing, wait=False)
+        fill(session, [*missing, *_mirror(session, wants)], wait=False)
     else:
         if session.options.soft_timeout is not None:
             refresh.refresh_old(session, wants)
-        _fill(session, missing, wait=True)
+        fill(session, missing, wait=True)
         _count(session, wants)
     for observer in observers:
         keys, tiers = [want.key for want in wants], [want.tier for want in wants]
@@ -47,7 +46,20 @@ def read_slowly(source: Source, wants: list[Want]) -> list[Entry]:
     return [want.entry for want in wants]  # type: ignore[misc]
 
 
-def _fill(session: Session, wants: list[Want], *, wait: bool) -> None:
+def _mirror(session: Session, wants: list[Want]) -> list[Want]:
+    """Answer hits from the database too. Returns those that differed, to be filled again."""
+    wrong = compare(session, [want for want in wants if want.entry is not None])
+    for key in wrong:
+        warn("A valid entry of %s differs from the database: %s", session.source.namespace.label, key)
+    try:
+        if wrong:
+            session.store.drop(sorted(stamps_to_drop(session.source, wrong.values())))
+    except StoreError:
+        session.fail()
+    return [want for want in wants if want.key in wrong]
+
+
+def fill(session: Session, wants: list[Want], *, wait: bool) -> None:
     waits = 0
     while wants and not session.begin_fill(wants, claim=wait and waits < MAX_WAITS):
         session.counters.coalesced_waits += waits == 0

@@ -30,6 +30,7 @@ class ListSource(Source):
         self.owner, self.content_type = self.namespace.model, content_type
         self.linking_model = relation.through or relation.model
         self.linking = Footprint(relation.through, realm, backend) if relation.through else self.footprint
+        self.departures = self.linking.writes
         self.link_stamps = stamps_of(realm, self.link.model._meta.db_table)
         self._wide = [
             stamps_of(realm, self.owner._meta.db_table).owned,
@@ -83,7 +84,7 @@ class ListSource(Source):
         link, target = self.link.attname, self.relation.target_link
         unfiltered: Any = QuerySet(self.linking_model, using=connection.alias).order_by()
         if self.content_type is not None:
-            unfiltered = unfiltered.filter(**{self.relation.field.content_type_field_name: self.content_type})
+            unfiltered = unfiltered.filter(**{self.relation.type_link.attname: self.content_type})
         columns = ["pk", *([target.attname] if target else [])]
 
         def one(want: Want) -> list[Any]:

@@ -72,11 +72,15 @@ class Reader:
             return instances[0]
         return self._orm(using).get(pk=pk) if instances else self._only(instances)
 
-    def get_by(self, lookups: dict[str, Any], using: str | None) -> Any:
+    def plan_for(self, lookups: dict[str, Any]) -> tuple[Plan, Any]:
+        """The plan that answers a lookup by unique fields, and the subject to give its source."""
         given = tuple(lookups)
         order, plan = self._lookups.get(given) or self._lookups.setdefault(given, self._plan_lookup(given))
         values = [lookups[name] for name in order]
-        subject = values[0] if plan is self.rows and len(values) == 1 else tuple(values)
+        return plan, values[0] if plan is self.rows and len(values) == 1 else tuple(values)
+
+    def get_by(self, lookups: dict[str, Any], using: str | None) -> Any:
+        plan, subject = self.plan_for(lookups)
         found = read_each(plan.source(using), [subject])
         if found is None or len(found[0]) > 1:
             return self._orm(using).get(**lookups)

@@ -19,7 +19,9 @@ from autocache_refs.writing.tracker import tracker_of
 
 
 class Session:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, *, local: bool = True) -> None:
+        """`local=False` keeps a pass over a whole table out of the local tier."""
+        self.partition = source.partition if local else None
         self.source, self.store, self.counters = source, source.store, source.namespace.counters
         self.options = source.namespace.options
         self.connection = connections[source.database.alias]
@@ -50,7 +52,7 @@ class Session:
     def look_up(self, wants: list[Want]) -> list[Want]:
         """Answer what can be answered, and return the rest."""
         try:
-            if self.usable and self.source.partition is not None and not self.in_test:
+            if self.usable and self.partition is not None and not self.in_test:
                 wants = self._look_locally(wants)
             if self.usable and wants:
                 self._look_in_store(wants)
@@ -65,7 +67,7 @@ class Session:
         return self.transaction is None or not (self.in_test or self.transaction.touches(entry.stamps))
 
     def _look_locally(self, wants: list[Want]) -> list[Want]:
-        partition, scope, now = self.source.partition, current_scope.get(), time.monotonic()
+        partition, scope, now = self.partition, current_scope.get(), time.monotonic()
         assert partition is not None
         if not any(want.key in partition.slots for want in wants):
             return wants
@@ -113,7 +115,7 @@ class Session:
         return entry.expires_at if soft is None else min(entry.filled_at + soft, entry.expires_at)
 
     def admit(self, key: str, entry: Entry) -> None:
-        partition, lifetime = self.source.partition, self.soft_deadline(entry) - time.time()
+        partition, lifetime = self.partition, self.soft_deadline(entry) - time.time()
         if partition is not None and self.ticket is not None and lifetime > 0:
             partition.admit(key, entry, lifetime, self.ticket)
 
@@ -173,6 +175,8 @@ class Session:
                     items += self.place(want, want.entry)
         finally:
             self.put(items)
+        for want in wants:
+            want.cached &= self.usable
 
     def stamp(self, want: Want, entry: Entry) -> bool:
         entry.stamps = tuple(dict.fromkeys(want.stamps))
@@ -184,13 +188,16 @@ class Session:
         return len(tokens) == len(entry.stamps)
 
     def place(self, want: Want, entry: Entry) -> list[Item]:
-        if not (self._may_share(entry) and self.can_share_fills()):
+        uncommitted = self.transaction is not None and self.transaction.touches(self.source.departures)
+        if uncommitted or not (self._may_share(entry) and self.can_share_fills()):
             if self.transaction is not None:
                 self.transaction.keep(want.key, entry)
+                want.cached = True
             return []
         if (item := item_for(want.key, entry)) is None:
             return []
         self.admit(want.key, entry)
+        want.cached = True
         return [item]
 
     def put(self, items: list[Item]) -> None:

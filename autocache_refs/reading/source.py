@@ -34,6 +34,7 @@ class Want:
     entry: Entry | None = None
     tier: str = "database"  # where the answer came from
     storable: bool = True
+    cached: bool = False  # set once a fill has been stored
 
 
 class Stamper(Protocol):
@@ -42,7 +43,7 @@ class Stamper(Protocol):
     connection: Any
     filling: bool  # false when nothing will be stored, so that members need not be looked up
 
-    def take(self, stamps: Iterable[str]) -> None: ...
+    def take(self, stamps: Iterable[str]) -> object: ...
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Setting:
 class Source(ABC):
     # The columns that tell apart the wants of one batch.
     fields: Sequence[Any] = ()
+    # Written when a row leaves. What is left does not depend on that row, so its stamps would not show it.
+    departures: Sequence[str] = ()
 
     def __init__(self, setting: Setting, suffix: str = "") -> None:
         self.setting, self.namespace, self.shape = setting, setting.namespace, setting.shape

@@ -31,6 +31,7 @@ class Relation:
     through: Any = None
     target_link: Any = None  # the through model's key to the related objects
     query_name: str = ""  # leads from the related model back to the parent
+    type_link: Any = None  # of a generic relation: the column that says which model the parent is
 
     @property
     def parent_attname(self) -> str:
@@ -74,5 +75,6 @@ def _describe(name: str, field: Any, reverse: bool, descriptor: Any) -> Relation
         if not many:
             return Relation(name, Kind.GENERIC_FORWARD, many, field)
         link = model._meta.get_field(field.object_id_field_name)
-        return Relation(name, Kind.GENERIC_CHILDREN, many, field, model, link)
+        type_link = model._meta.get_field(field.content_type_field_name)
+        return Relation(name, Kind.GENERIC_CHILDREN, many, field, model, link, type_link=type_link)
     return Relation(name, Kind.OTHER, many, field, model)

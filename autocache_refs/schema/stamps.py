@@ -1,5 +1,6 @@
 """The names of a table's stamps."""
 
+import re
 from functools import lru_cache
 
 from autocache_refs.keys import escape
@@ -34,3 +35,7 @@ class TableStamps:
 @lru_cache(maxsize=4096)
 def stamps_of(realm: str, table: str) -> TableStamps:
     return TableStamps(realm, table)
+
+
+def is_generation(stamp: str) -> bool:
+    return re.fullmatch(r"g\d+", stamp.split(":", 2)[2]) is not None

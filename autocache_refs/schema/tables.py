@@ -28,6 +28,8 @@ class Table:
     label: str
     key: tuple[Any, ...]  # its primary key's fields; empty if its models disagree about them
     links: dict[str, Any] = field(default_factory=dict)  # the columns that lists are selected by
+    # For each content-type column, the object-id column that it goes with.
+    type_links: dict[str, str] = field(default_factory=dict)
     backends: set[str] = field(default_factory=set)  # the caches that may hold something of it
 
 
@@ -118,7 +120,13 @@ def _ordered_by(model: Any) -> Iterator[Any]:
         parts = [term] if isinstance(term, str | F) else term.flatten()
         for part in parts:
             current = model
-            path = part.lstrip("-") if isinstance(part, str) else part.name if isinstance(part, F) else ""
+            path = (
+                part.lstrip("-")
+                if isinstance(part, str)
+                else vars(part)["name"]
+                if isinstance(part, F)
+                else ""
+            )
             for name in path.split("__"):
                 try:
                     step = current._meta.get_field(name)
@@ -169,7 +177,7 @@ def watched() -> WatchedTables:
 
 def _watch_controller(result: WatchedTables, model: Any, relations: bool, backend: str) -> None:
     models = _may_join(model, model._default_manager) | _may_join(model, model._base_manager)
-    links = []
+    lists = []
     for relation in relations_of(model).values() if relations else ():
         if isinstance(related := relation.model, type):
             related_any: Any = related
@@ -177,11 +185,14 @@ def _watch_controller(result: WatchedTables, model: Any, relations: bool, backen
                 related, related_any._default_manager if relation.many else related_any._base_manager
             )
             models |= {relation.through} - {None}
-            links += [relation.link] if relation.link else []
+            lists += [relation] if relation.link else []
     for each in sorted(models, key=lambda each: each._meta.label):
         result.watch(each, backend)
-    for link in links:
+    for relation in lists:
+        link, type_link = relation.link, relation.type_link
         result.tables[link.model._meta.db_table].links[link.column] = link
+        if type_link is not None:
+            result.tables[type_link.model._meta.db_table].type_links[type_link.column] = link.column
 
 
 def extra_models() -> list[type[Model]]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
+from urllib.parse import unquote
 from uuid import UUID
 
 from django.db.models import Model
@@ -72,6 +73,14 @@ def name_of(fields: Sequence[Any], values: Sequence[Any]) -> str:
             raise Unnameable
         parts.append(text)
     return ",".join(parts)
+
+
+def values_named(fields: Sequence[Any], name: str) -> tuple[Any, ...]:
+    """The reverse of `name_of`. Raises ValueError or ValidationError."""
+    parts = name.split(",") if len(fields) > 1 else [name]
+    if len(parts) != len(fields):
+        raise ValueError(f"expected {len(fields)} values with commas between them")
+    return tuple(field.to_python(unquote(part)) for field, part in zip(fields, parts, strict=True))
 
 
 def identity_of(fields: Sequence[Any], values: Sequence[Any], connection: Any) -> str | None:

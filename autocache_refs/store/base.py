@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from time import monotonic
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -10,7 +10,7 @@ from django.conf import settings
 from django.core.cache.backends.base import default_key_func, get_key_func
 
 from autocache_refs.conf import config
-from autocache_refs.keys import safe_key
+from autocache_refs.keys import escape, safe_key
 from autocache_refs.logs import warn
 from autocache_refs.store.breaker import Breaker
 from autocache_refs.store.entry import Entry
@@ -22,6 +22,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Tokens = list[bytes | None]
 
 PUBLISH_INTERVAL = 1.0
+NOBODY = "0" * 16
 
 
 class StoreError(Exception):
@@ -82,6 +83,7 @@ class Store(ABC):
     # True where the cache is a table, written through the site's own connections.
     in_database = False
     tier: LocalTier | None = None
+    hashes: object = None  # on Redis, for write-back
     # Copies of each generation in use. Reading fewer than there are is safe.
     spread = 1
     # Counts the times that another server took the place of one this process was using.
@@ -100,7 +102,7 @@ class Store(ABC):
         # Stamps skip VERSION and KEY_FUNCTION: a write made under one version or tenant must
         # reach what another has cached of the same row.
         self.prefix = f"{self._key_prefix}:1:autocache:"
-        self.totals_key = f"{self.prefix}totals"
+        self.totals_key = f"{self.prefix}totals:{escape(alias)}"
 
     def full_key(self, key: str) -> str:
         return str(self._key_function(safe_key(key), self._key_prefix, self._version))
@@ -131,8 +133,15 @@ class Store(ABC):
     def put(self, items: Sequence[Item], claimed: str | None) -> None:
         """Store entries, and give up a claim."""
 
-    def discard(self, keys: Sequence[str]) -> None:
-        self.put([Item(key, b"", 1) for key in keys], None)
+    def drop(self, stamps: Sequence[str]) -> None:
+        """Release stamps that were never held."""
+        self.release(stamps, NOBODY)
+        if self.tier is not None:
+            self.tier.drop(stamps)
+
+    def scan(self, prefix: str) -> Iterator[str]:
+        """The keys that begin with a prefix, where the backend can list them."""
+        return iter(())
 
     @abstractmethod
     def is_claimed(self, key: str) -> bool: ...

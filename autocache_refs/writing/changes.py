@@ -1,5 +1,6 @@
 """Which stamps a write must drop."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -18,6 +19,7 @@ class Change:
     # For those who refill: the pks it names, and the parents that rows were given to.
     rows: Values = field(default_factory=list)
     parents: list[tuple[str, Any]] = field(default_factory=list)
+    created: Sequence[Any] = ()  # instances, whose pks may not be known yet
 
 
 _bare_name = lru_cache(maxsize=4096)(bare_name)
@@ -54,11 +56,14 @@ def _by_row(write: OrmWrite, table: Table, realm: str) -> Change:
     if rows is None or (not write.inserts and any(write.assigned(column) != [] for column in columns)):
         return Change(table)
     stamps = {names.writes, names.inserts} if write.inserts else {names.writes}
-    change = Change(table, stamps, rows)
+    change = Change(table, stamps, rows, created=write.created)
     for row in rows:
         if (identity := identity_of_prepared(table.key, row, connection)) is None:
             return Change(table)
         stamps.add(names.row(identity))
+    for type_column, id_column in table.type_links.items():
+        if write.assigned(type_column) != [] and write.assigned(id_column) == []:
+            return Change(table, None, rows)  # given to a parent whose id is not in the statement
     for column, link in table.links.items():
         if (values := write.assigned(column)) is None:
             return Change(table, None, rows)

@@ -14,8 +14,6 @@ from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.writing import outbox
 
-NOBODY = "0" * 16
-
 # A realm and a table.
 Target = tuple[str, str]
 
@@ -45,10 +43,7 @@ def owe(store: Store, targets: Iterable[Target]) -> None:
 
 def drop_tables(store: Store, targets: Iterable[Target]) -> None:
     spread = store.exact_spread()
-    stamps = [stamp for target in targets for stamp in stamps_of(*target).everything(spread)]
-    store.release(stamps, NOBODY)
-    if store.tier is not None:
-        store.tier.drop(stamps)
+    store.drop([stamp for target in targets for stamp in stamps_of(*target).everything(spread)])
 
 
 def pay(store: Store) -> None:

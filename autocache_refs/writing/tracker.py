@@ -33,7 +33,7 @@ class Tracker:
         self.streams: WeakSet[Any] = WeakSet()
         self.deleted_all_named = True  # whether the last DELETE removed every row it named
         self._described: tuple[OrmWrite, list[tuple[str, Any]]] | None = None
-        self._afterwards: list[Callable[[], None]] = []
+        self._afterwards: list[Callable[[], object]] = []
         self._start_session()
         finalize(self, writers.discard, id(self))
 
@@ -93,7 +93,7 @@ class Tracker:
             writers.add(id(self))
             transaction.note(changes)
 
-    def when_committed(self, callback: Callable[[], None]) -> None:
+    def when_committed(self, callback: Callable[[], object]) -> None:
         """Run something that warms the cache once the connection is outside any transaction."""
         if transaction := self.current():
             transaction.on_commit(callback)
@@ -119,8 +119,11 @@ class Tracker:
             finally:
                 renew_scope()
         statement, changes = self._examine(sql, write)
-        with self._running(statement, changes) as autocommitting:
+        noted = list(changes)
+        with self._running(statement, noted) as autocommitting:
             result = execute(sql, params, many, context)
+            if write is not None and write.matched_nothing(context["cursor"]):
+                noted.clear()  # as when a delete sets to null a key that no row has
             if autocommitting:
                 result = hooks.finish_statement(context["cursor"], result)
         if write is not None and write.deletes and changes:
@@ -137,8 +140,7 @@ class Tracker:
             del statements[0]
             self._described = (write, statements) if statements else None
             return write
-        self._described = None
-        return None
+        return None  # it may be for the next statement, if this one is setting up the connection
 
     def _examine(self, sql: Any, write: OrmWrite | None) -> tuple[Statement, list[Change]]:
         if self.connection.alias not in connections.settings:  # such as the one that creates test databases
@@ -163,20 +165,20 @@ class Tracker:
     def _running(self, statement: Statement, changes: list[Change]) -> Iterator[bool]:
         """Yields whether the statement commits changes by itself."""
         inside = self.in_transaction()
-        if inside:
+        committing = [] if inside else changes
+        if inside and (statement.commits or self._commits_by_implication(statement)):
             self.note(changes)
-            commits = statement.commits or self._commits_by_implication(statement)
-            changes = self._pending() if commits else []
+            committing = self._pending()
         try:
-            if changes:
-                with self._delivering(changes, recordable=inside):
+            if committing:
+                with self._delivering(committing, recordable=inside):
                     yield not inside
             else:
                 yield False
         except BaseException:
-            self._after(statement._replace(leaves_open=None), inside, changes)
+            self._after(statement._replace(leaves_open=None), changes)
             raise
-        self._after(statement, inside, changes)
+        self._after(statement, changes)
 
     def _commits_by_implication(self, statement: Statement) -> bool:
         if self.connection.vendor == "sqlite":  # releasing a savepoint made outside a transaction
@@ -184,7 +186,7 @@ class Tracker:
         # There is no asking MySQL's driver whether a transaction begun in raw SQL is still open.
         return self.connection.vendor != "postgresql" and (statement.commits_on_mysql or self._begun_in_sql)
 
-    def _after(self, statement: Statement, was_inside: bool, changes: list[Change]) -> None:
+    def _after(self, statement: Statement, changes: list[Change]) -> None:
         renew_scope()
         if statement.sets_isolation:
             self._isolation_set_in_sql = True
@@ -196,10 +198,10 @@ class Tracker:
             said = isolation.driver_in_transaction(self.connection)
             said = statement.leaves_open if said is None else said
             self._begun_in_sql = self._begun_in_sql if said is None else said
-        if not self.in_transaction():
+        if self.in_transaction():
+            self.note(changes)
+        else:
             self._end()
-        elif not was_inside:
-            self.note(changes)  # "BEGIN; UPDATE ..." in one string has not committed after all
 
     # Commits.
 
@@ -264,7 +266,7 @@ class Tracker:
             _run_safely(callback)
 
 
-def _run_safely(callback: Callable[[], None]) -> None:
+def _run_safely(callback: Callable[[], object]) -> None:
     try:
         callback()
     except Exception:

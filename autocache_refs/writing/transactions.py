@@ -24,7 +24,7 @@ class Transaction:
         self.written: dict[str, int] = {}  # for each stamp, the clock when it was last written
         self.reads_committed: bool | None = None  # not asked yet
         self.test: object = None
-        self.after_commit: list[Callable[[], None]] = []
+        self.after_commit: list[Callable[[], object]] = []
         self._private: dict[str, tuple[Entry, int]] = {}
         self._private_rows = 0
 
@@ -68,7 +68,7 @@ class Transaction:
             return None
         return entry
 
-    def on_commit(self, callback: Callable[[], None]) -> None:
+    def on_commit(self, callback: Callable[[], object]) -> None:
         """For work that only warms the cache, and so may be skipped."""
         if len(self.after_commit) < MAX_CALLBACKS:
             self.after_commit.append(callback)

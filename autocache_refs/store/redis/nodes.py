@@ -70,7 +70,7 @@ class SentinelNode(Node):
         peers = [sentinel.connection_pool.connection_kwargs for sentinel in manager.sentinels]
         options = _with_timeouts(dict(manager.sentinel_kwargs), timeout / 2) | {"retry": None}
         addresses = [(peer["host"], peer["port"]) for peer in peers]
-        self.sentinels = Sentinel(addresses, sentinel_kwargs=options).sentinels  # type: ignore[no-untyped-call]
+        self.sentinels: list[Any] = Sentinel(addresses, sentinel_kwargs=options).sentinels
         self.located = self.answering = False
         self.ask_at = 0.0
 

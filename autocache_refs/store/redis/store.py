@@ -1,7 +1,8 @@
 """The store for django-redis and Django's Redis backend: their servers, without their serializers."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain
 from time import monotonic
@@ -13,8 +14,10 @@ from autocache_refs.counters import take_unpublished
 from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Refused, Store, Tokens, guarded
 from autocache_refs.store.local import LocalTier
 from autocache_refs.store.redis import journal, scripts
+from autocache_refs.store.redis.hashes import Hashes
 from autocache_refs.store.redis.link import Command
-from autocache_refs.store.redis.topology import Job, Reply, Topology, discover
+from autocache_refs.store.redis.nodes import Node
+from autocache_refs.store.redis.topology import Job, Reply, Topology, discover, exchange
 
 # Over several nodes, each row reads one of this many copies of its generation, so no node has them all.
 SPREAD = 16
@@ -39,6 +42,7 @@ class RedisStore(Store):
     def __init__(self, alias: str) -> None:
         super().__init__(alias)
         self.tier = LocalTier(self.config.LOCAL_SIZE) if self.config.LOCAL_SIZE else None
+        self.hashes = Hashes(self.command)
         self.journal_key = f"{self.prefix}journal"
         self._topology: Topology | None = None
 
@@ -155,6 +159,20 @@ class RedisStore(Store):
         ]
         for reply in self._run(jobs, urgent=True):
             checked(reply)
+
+    def scan(self, prefix: str) -> Iterator[str]:
+        pattern = re.sub(r"[\\*?\[\]]", r"\\\g<0>", prefix) + "*"
+        for node in self._connect().primaries():
+            cursor = b""
+            while cursor != b"0":
+                cursor, keys = self._scan_once(node, cursor or b"0", pattern)
+                yield from (key.decode(errors="replace") for key in keys)
+
+    @guarded()
+    def _scan_once(self, node: Node, cursor: bytes, pattern: str) -> Any:
+        return checked(
+            exchange({node: [(b"SCAN", cursor, b"MATCH", pattern, b"COUNT", 1000)]}, False)[node][0]
+        )
 
     @guarded()
     def publish(self) -> None:

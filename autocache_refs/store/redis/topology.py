@@ -77,6 +77,9 @@ class Topology:
     def node_for(self, key: str) -> Node:
         return self.node
 
+    def primaries(self) -> list[Node]:
+        return [self.node]
+
     def group_of(self, key: str) -> Hashable:
         return self.node_for(key)
 
@@ -110,6 +113,9 @@ class Shards(Topology):
     def node_for(self, key: str) -> Node:
         return self.nodes[self.name_for(key)]
 
+    def primaries(self) -> list[Node]:
+        return list(self.nodes.values())
+
 
 class Cluster(Topology):
     """Redis Cluster. redis-py's own client cannot say which server answered, which tokens need."""
@@ -125,6 +131,9 @@ class Cluster(Topology):
     def node_for(self, key: str) -> Node:
         starts, owners = self.map
         return owners[bisect_right(starts, key_slot(key.encode())) - 1]
+
+    def primaries(self) -> list[Node]:
+        return list(dict.fromkeys(self.map[1]))
 
     def group_of(self, key: str) -> Hashable:
         # One key a command: while a slot migrates, its keys are on two nodes.
@@ -152,7 +161,7 @@ class Cluster(Topology):
         return reply
 
     def _node_at(self, host: str, port: int) -> Node:
-        host = host or self.node.options["host"]
+        host = host or str(self.node.options["host"])
         if (host, port) not in self.nodes:
             node = copy(self.node)
             node.options, node.idle, node.incarnation = node.options | {"host": host, "port": port}, [], b""

@@ -1,0 +1,29 @@
+"""The few hash commands that write-back needs."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any
+
+from autocache_refs.store.redis.scripts import DELETE_UNCHANGED
+
+
+class Hashes:
+    def __init__(self, command: Callable[..., list[Any]]) -> None:
+        self._command = command
+
+    def set(self, key: str, values: dict[bytes, bytes]) -> int:
+        """Returns the size of the hash."""
+        return int(self._command(key, (b"HSET", key, *chain(*values.items())), (b"HLEN", key))[1])
+
+    def get(self, key: str, fields: list[bytes]) -> dict[bytes, bytes]:
+        (values,) = self._command(key, (b"HMGET", key, *fields))
+        return {field: value for field, value in zip(fields, values, strict=True) if value is not None}
+
+    def items(self, key: str) -> Iterator[tuple[bytes, bytes]]:
+        cursor = b""
+        while cursor != b"0":
+            ((cursor, flat),) = self._command(key, (b"HSCAN", key, cursor or b"0", b"COUNT", 1000))
+            yield from zip(flat[::2], flat[1::2], strict=True)
+
+    def delete_unchanged(self, key: str, values: dict[bytes, bytes]) -> None:
+        self._command(key, (DELETE_UNCHANGED, 1, key, *chain(*values.items())))
