@@ -1,7 +1,9 @@
 """A Django model cache that is never stale."""
 
 from autocache_refs.controllers import CacheController, RelatedCacheController, register
+from autocache_refs.counters import stats
 from autocache_refs.fields import CachingForeignKey
+from autocache_refs.operations.targets import invalidate, invalidate_all
 from autocache_refs.options import Mode
 from autocache_refs.scopes import bypass, scope
 
@@ -11,6 +13,9 @@ __all__ = [
     "Mode",
     "RelatedCacheController",
     "bypass",
+    "invalidate",
+    "invalidate_all",
     "register",
     "scope",
+    "stats",
 ]

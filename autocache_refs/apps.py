@@ -7,8 +7,9 @@ from django.core.signals import request_finished, request_started, setting_chang
 from django.db.backends.signals import connection_created
 from django.db.models.signals import class_prepared
 
-from autocache_refs import controllers, counters, scopes
+from autocache_refs import checks, controllers, counters, scopes
 from autocache_refs.internals.framework import wrap_async_requests
+from autocache_refs.operations import write_through
 from autocache_refs.options import overrides
 from autocache_refs.reading import deletions
 from autocache_refs.resets import reset
@@ -45,10 +46,13 @@ def _study_models() -> None:
     overrides()
     watched()
     deletions.connect_receivers()
+    write_through.connect_receivers()
 
 
 def _install_hooks() -> None:
+    checks.register_all()
     tracker.track_all_connections()
+    tracker.listeners.append(write_through.on_write)
     connection_created.connect(tracker.on_connect)
     request_started.connect(scopes.begin_request)
     request_finished.connect(scopes.end_request)

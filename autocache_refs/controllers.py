@@ -12,6 +12,9 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 from django.db.models import Model, Prefetch, QuerySet
 
+from autocache_refs.operations.passes import relation_names
+from autocache_refs.operations.warming import WarmResult, warm
+from autocache_refs.operations.write_back import buffer_for
 from autocache_refs.options import Mode, clean_options
 from autocache_refs.reading import prefetching, versions
 from autocache_refs.reading.blocking import may_block, without_blocking
@@ -128,6 +131,8 @@ class CacheController(Declaration, Generic[M]):
             may_block()
             if self.model is None or self.model._meta.abstract:
                 raise TypeError("This controller is not attached to a concrete model.")
+            if not apps.is_installed("autocache_refs"):
+                raise ImproperlyConfigured("Add 'autocache_refs' to INSTALLED_APPS, or no write is noticed.")
             overridden = getattr(self.make_key, "__func__", None) is not CacheController.make_key
             self._reader = Reader(
                 Namespace(self.model, self.options(), self.make_key if overridden else None)
@@ -191,6 +196,31 @@ class CacheController(Declaration, Generic[M]):
     def _require_instance(self, instance: Any) -> None:
         if not isinstance(instance, self.model._meta.concrete_model or self.model):
             raise TypeError(f"Expected an instance of {self.model._meta.label}, not {instance!r}.")
+
+    def warm(
+        self,
+        rows: Iterable[Any] | Callable[[], Iterable[Any]] | None = None,
+        *,
+        relations: bool | Iterable[str] = False,
+        rate: float | None = None,
+    ) -> WarmResult:
+        """Fill the cache for these pks, this queryset, what this callable returns, or else every row.
+
+        `relations` is True for all of them, or their names. `rate` limits the rows a second.
+        """
+        names = relation_names(self, relations)
+        return warm(self.reader(), rows, relations=names, rate=rate, using=self._using)
+
+    # Writing behind.
+
+    def write_back(self, pk: Any, /, **values: Any) -> None:
+        """Assign to a row's fields at the next flush. The last assignment to a field wins."""
+        default_key(self.model, pk)  # raises for a malformed pk
+        buffer_for(self.reader().namespace, self._using).assign(pk, values)
+
+    def flush(self) -> int:
+        """Write what `write_back` has buffered, in any process. Returns the number of rows."""
+        return buffer_for(self.reader().namespace, self._using).flush()
 
     # Invalidating. Only needed after a write that Django did not make.
 
@@ -262,7 +292,7 @@ def register(
     controller = CacheController() if controller is None else controller
     if not isinstance(controller, CacheController):
         raise TypeError(f"register() takes a controller, such as CacheController(), not {controller!r}.")
-    existing = vars(model).get(name)
+    existing: Any = vars(model).get(name)
     again = (
         type(existing) is type(controller) and existing._given == controller._given
     )  # ready() can run twice

@@ -75,6 +75,11 @@ def start_afresh() -> None:
         counters.clear()
 
 
+def stats() -> dict[str, Any]:
+    """This process's counts, and the same for each namespace under "namespaces"."""
+    return summarise(snapshot())
+
+
 def summarise(flat: Mapping[str, int]) -> dict[str, Any]:
     total: Counter[str] = Counter()
     namespaces: dict[str, Counter[str]] = {}

@@ -1,0 +1,100 @@
+"""System checks. Invalid values are not here: they stop the site at start-up."""
+
+from collections.abc import Iterator
+from difflib import get_close_matches
+from typing import Any
+
+from django.apps import apps
+from django.conf import settings
+from django.core import checks
+from django.core.cache.backends.locmem import LocMemCache
+from django.utils.module_loading import import_string
+
+from autocache_refs import conf
+from autocache_refs.fields import CachingForeignKey
+from autocache_refs.operations.totals import backends_in_use
+from autocache_refs.schema.registry import controller_of, declarations, declared_names
+
+Messages = Iterator[checks.CheckMessage]
+
+
+def _choices(given: str, known: Any) -> str:
+    close = get_close_matches(given.upper(), [each.upper() for each in known], 1)
+    guess = next((each for each in known if [each.upper()] == close), None)
+    return f"Did you mean {guess!r}?" if guess else f"Use one of: {', '.join(known)}."
+
+
+def _settings() -> Messages:
+    from autocache_refs.references.checks import settings_errors  # imports models
+
+    for name in conf.given().keys() - conf.VALIDATORS.keys():
+        hint = _choices(str(name), conf.VALIDATORS)
+        yield checks.Error(f"AUTOCACHE has no setting {name!r}.", hint, id="autocache_refs.E001")
+    for pair in conf.config().REPLICAS.items():
+        for alias in set(pair) - settings.DATABASES.keys():
+            message = f"AUTOCACHE['REPLICAS'] names {alias!r}, which is not in DATABASES."
+            yield checks.Error(message, _choices(alias, settings.DATABASES), id="autocache_refs.E003")
+    for message in settings_errors():
+        hint = "Correct it, or remove it to get the default."
+        yield checks.Error(message, hint, id="autocache_refs.E005")
+    labels = [model._meta.label for model in declarations()]
+    patterns = [*labels, *sorted({f"{label.partition('.')[0]}.*" for label in labels})]
+    for pattern in conf.config().MODELS:
+        if pattern.lower() not in map(str.lower, patterns):
+            message = f"AUTOCACHE['MODELS'][{pattern!r}] matches no model that has a controller."
+            yield checks.Warning(message, _choices(pattern, patterns), id="autocache_refs.W002")
+
+
+def _field_names(model: Any) -> set[str]:
+    """Abstract bases too: Django silently drops their field when a subclass reuses its name."""
+    names = set()
+    for field in model._meta.get_fields():
+        reverse = field.auto_created and not field.concrete
+        names |= {field.get_accessor_name()} if reverse else {field.name, getattr(field, "attname", "")}
+    for base in model.__mro__[1:]:
+        if (meta := vars(base).get("_meta")) and meta.abstract:
+            names |= {field.name for field in (*meta.local_fields, *meta.local_many_to_many)}
+    return names
+
+
+def _model(model: Any) -> Messages:
+    label = model._meta.label
+    for controller in declarations().get(model, ()):
+        if (backend := controller.options().backend) not in settings.CACHES:
+            message = f"The controller of {label} uses the backend {backend!r}, which is not in CACHES."
+            hint = f"Add it to CACHES, or change backend=. {_choices(backend, settings.CACHES)}"
+            yield checks.Error(message, hint, model, "autocache_refs.E002")
+    for name in declared_names(model):
+        if name in _field_names(model):
+            message = f"The controller {label}.{name} has the name of a field or relation."
+            hint = "Give the controller another name, such as `cached = CacheController()`."
+            yield checks.Error(message, hint, model, "autocache_refs.E004")
+    for field in model._meta.local_fields:
+        target = field.related_model
+        if isinstance(field, CachingForeignKey) and isinstance(target, type) and not controller_of(target):
+            message = f"{label}.{field.name} points at a model that has no controller, so it is not cached."
+            hint = f"Add `cache = CacheController()` to {target._meta.label}, or call register() for it."  # type: ignore[attr-defined]
+            yield checks.Warning(message, hint, field, "autocache_refs.W003")
+
+
+def check_configuration(app_configs: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    models = [model for app in app_configs or apps.get_app_configs() for model in app.get_models()]
+    return [*_settings(), *(message for model in models for message in _model(model))]
+
+
+def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Warning(
+            f"The cache {alias!r} is private to each process, so one process's writes do not "
+            "invalidate what another has cached.",
+            "Point it at Redis, memcached, files or a database table, unless the site is a single process.",
+            id="autocache_refs.W001",
+        )
+        for alias in backends_in_use()
+        if issubclass(import_string(settings.CACHES[alias]["BACKEND"]), LocMemCache)
+    ]
+
+
+def register_all() -> None:
+    checks.register(check_configuration, checks.Tags.caches)
+    checks.register(check_deployment, checks.Tags.caches, deploy=True)

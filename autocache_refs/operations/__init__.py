@@ -1,0 +1,1 @@
+"""What operators do to the cache, and the policies that act after a write."""
