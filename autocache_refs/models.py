@@ -1,5 +1,9 @@
 from django.db import models
 
+from autocache_refs.references.models import AuditEvent, Category, Reference
+
+__all__ = ["AuditEvent", "Category", "PendingInvalidation", "Reference"]
+
 
 class PendingInvalidation(models.Model):
     """A write to `table_name` that the cache `backend` could not be told about."""

@@ -1,0 +1,5 @@
+"""The package's admin pages. Importing a module registers its own."""
+
+from autocache_refs.admin import references
+
+__all__ = ["references"]

@@ -1,0 +1,1 @@
+"""The places that categories are read from, behind one interface."""

@@ -1,0 +1,160 @@
+"""The base of backends that keep copies of a slower source in memory."""
+
+import asyncio
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import ujson
+
+from autocache_refs import validators as v
+from autocache_refs.references.backends.base import ModelReferenceBackend
+from autocache_refs.references.backends.shelf import Shelf
+from autocache_refs.references.kinds import Records, ReplicateMode
+from autocache_refs.references.records import Snapshot
+
+
+def _frozen(records: Records | None) -> Snapshot | None:
+    return None if records is None else Snapshot.of(records)
+
+
+class ReplicaBackendBase(ModelReferenceBackend):
+    """Keeps two independent caches, of current and of legacy forms. For primaries as well as replicas."""
+
+    def __init__(
+        self, mode: ReplicateMode | str = ReplicateMode.REPLICA, *, cache_ttl_seconds: float | None = None
+    ) -> None:
+        super().__init__(mode)
+        self._set_cache_ttl_seconds(cache_ttl_seconds)
+        self._lock = threading.RLock()
+        self._async_locks: dict[asyncio.AbstractEventLoop | None, asyncio.Lock] = {}
+        self._v2_shelf = Shelf(
+            lambda: self.cache_ttl_seconds,
+            lambda category: self._get_file_path_for_validation(category),
+            lambda category: self._additional_cache_validation(category),
+        )
+        self._legacy_shelf = Shelf(
+            lambda: self.cache_ttl_seconds,
+            lambda category: self._get_legacy_file_path_for_validation(category),
+        )
+
+    @property
+    def cache_ttl_seconds(self) -> float | None:
+        """None means for ever. A change applies to what is already cached."""
+        return self._cache_ttl_seconds
+
+    @cache_ttl_seconds.setter
+    def cache_ttl_seconds(self, seconds: float | None) -> None:
+        self._set_cache_ttl_seconds(seconds)
+
+    def _set_cache_ttl_seconds(self, seconds: float | None) -> None:
+        self._cache_ttl_seconds: float | None = v.clean("cache_ttl_seconds", seconds, v.optional(v.seconds))
+
+    @property
+    def lock(self) -> threading.RLock:
+        return self._lock
+
+    @property
+    def async_lock(self) -> asyncio.Lock:
+        """One for each event loop, since an asyncio lock cannot serve two."""
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            loop = None
+        for other in list(self._async_locks):
+            if other is not None and other.is_closed():
+                self._async_locks.pop(other, None)
+        return self._async_locks.setdefault(loop, asyncio.Lock())
+
+    @property
+    def _async_lock(self) -> asyncio.Lock:
+        return self.async_lock
+
+    # The state of the caches.
+
+    def has_cached_data(self, category: str) -> bool:
+        """Whether a copy is held, valid or not."""
+        return category in self._v2_shelf.copies
+
+    def is_cache_valid(self, category: str) -> bool:
+        return self._v2_shelf.valid(category) is not None
+
+    def is_legacy_cache_valid(self, category: str) -> bool:
+        return self._legacy_shelf.valid(category) is not None
+
+    def should_fetch_data(self, category: str) -> bool:
+        return not self.is_cache_valid(category)
+
+    def needs_refresh(self, category: str) -> bool:
+        return self.has_cached_data(category) and not self.is_cache_valid(category)
+
+    def mark_stale(self, category: str) -> None:
+        self._invalidate_cache(category)
+        self._invalidate_legacy_cache(category)
+        super().mark_stale(category)
+
+    def get_statistics(self) -> dict[str, Any]:
+        shelves = (self._v2_shelf, self._legacy_shelf)
+        counts = {
+            name: sum(getattr(each, name) for each in shelves) for name in ("hits", "fetches", "errors")
+        }
+        return {**super().get_statistics(), "cached_categories": len(self._v2_shelf.copies), **counts}
+
+    def _failures(self) -> int:
+        return self._v2_shelf.errors + self._legacy_shelf.errors
+
+    # For subclasses.
+
+    def _fetch_with_cache(
+        self, category: str, fetch_fn: Callable[[], Records | None], *, force_refresh: bool = False
+    ) -> Records | None:
+        """The cached records, or those of `fetch_fn()`. Threads that miss together share one call."""
+        snapshot = self._v2_shelf.fetch(category, lambda: _frozen(fetch_fn()), force_refresh)
+        return snapshot.load() if snapshot else None
+
+    def _fetch_legacy_with_cache(
+        self, category: str, fetch_fn: Callable[[], Records | None], *, force_refresh: bool = False
+    ) -> Records | None:
+        snapshot = self._legacy_shelf.fetch(category, lambda: _frozen(fetch_fn() or None), force_refresh)
+        return snapshot.load() if snapshot else None
+
+    def _get_from_cache(self, category: str) -> Records | None:
+        copy = self._v2_shelf.valid(category)
+        return copy.snapshot.load() if copy else None
+
+    def _store_in_cache(self, category: str, data: Records | None) -> None:
+        self._v2_shelf.store(category, _frozen(data))
+
+    def _invalidate_cache(self, category: str) -> None:
+        with self._lock:  # so that it comes after a fetch and store that a subclass does under the lock
+            self._v2_shelf.invalidate(category)
+
+    def _get_legacy_from_cache(self, category: str) -> tuple[Records | None, str | None]:
+        copy = self._legacy_shelf.valid(category)
+        return (copy.snapshot.load(), copy.text or copy.snapshot.body.decode()) if copy else (None, None)
+
+    def _store_legacy_in_cache(
+        self, category: str, legacy_dict: Records | None, legacy_string: str | None
+    ) -> None:
+        """Either of the two is derived from the other when it is None."""
+        if legacy_dict is None and legacy_string is not None:
+            legacy_dict = ujson.loads(legacy_string)
+        self._legacy_shelf.store(category, _frozen(legacy_dict), legacy_string)
+
+    def _invalidate_legacy_cache(self, category: str) -> None:
+        with self._lock:
+            self._legacy_shelf.invalidate(category)
+
+    # Hooks.
+
+    def _get_file_path_for_validation(self, category: str) -> Path | None:
+        """A file whose change makes the cached records invalid."""
+        return None
+
+    def _get_legacy_file_path_for_validation(self, category: str) -> Path | None:
+        return None
+
+    def _additional_cache_validation(self, category: str) -> bool:
+        """Return False to make the cached records invalid. Not asked about legacy forms."""
+        return True

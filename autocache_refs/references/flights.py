@@ -1,0 +1,36 @@
+"""Letting threads that miss together share one fetch."""
+
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Flights(Generic[T]):
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._open: dict[Hashable, tuple[int, Future[T]]] = {}
+
+    def share(self, key: Hashable, fetch: Callable[[], T]) -> T:
+        """The result or the exception of `fetch`, or of the one that is under way for this key."""
+        me = threading.get_ident()
+        mine: Future[T] = Future()
+        with self._lock:
+            leader, flight = self._open.setdefault(key, (me, mine))
+        if flight is not mine:
+            return fetch() if leader == me else flight.result()
+        try:
+            result = fetch()
+        except BaseException as error:
+            self._close(key)
+            mine.set_exception(error)
+            raise
+        self._close(key)
+        mine.set_result(result)
+        return result
+
+    def _close(self, key: Hashable) -> None:
+        with self._lock:
+            del self._open[key]

@@ -1,0 +1,162 @@
+"""Bringing a category's rows into line with a source."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import ujson
+from django.db import connections
+from django.db.models import ExpressionWrapper, F, TextField
+
+from autocache_refs.references import rows
+from autocache_refs.references.audit import Author, Change
+from autocache_refs.references.batches import batches
+from autocache_refs.references.contents import Contents
+from autocache_refs.references.kinds import AuditDomain, Records
+from autocache_refs.references.models import COLUMNS, Category, Reference
+from autocache_refs.references.names import check_category
+from autocache_refs.references.ordering import UNPLACED, arrange
+from autocache_refs.references.records import Encoded, dumps
+
+V2, LEGACY = AuditDomain.V2, AuditDomain.LEGACY
+
+Progress = Callable[[int, int], None]
+Form = tuple[str, int]  # a record's text and its position
+
+
+@dataclass
+class Counts:
+    added: int = 0
+    changed: int = 0
+    removed: int = 0
+    kept: int = 0
+    reordered: bool = False
+
+    def __str__(self) -> str:
+        text = f"{self.added:,} added, {self.changed:,} changed, {self.removed:,} removed"
+        text += ", reordered" if self.reordered else ""
+        return text + (f", {self.kept:,} kept that the source lacks" if self.kept else "")
+
+
+@dataclass
+class Outcome:
+    records: Counts = field(default_factory=Counts)
+    legacy: Counts = field(default_factory=Counts)
+
+    def __str__(self) -> str:
+        return f"{self.records}" + (f" (legacy: {self.legacy})" if self.legacy != Counts() else "")
+
+
+class _Plan:
+    """What differs between the rows and the source."""
+
+    def __init__(self, category: Category | None, contents: Contents, prune: bool) -> None:
+        self.pks: dict[str, int] = {}
+        self.stored: dict[AuditDomain, dict[str, Form]] = {V2: {}, LEGACY: {}}
+        self.wanted: dict[AuditDomain, dict[str, Form | None]] = {V2: {}, LEGACY: {}}
+        if category is not None:
+            self._load(category)
+        self.outcome = Outcome(self._compare(V2, contents.records, prune))
+        if contents.legacy is not None:
+            self.outcome.legacy = self._compare(LEGACY, contents.legacy, prune)
+        else:  # a record that is pruned takes its legacy form with it
+            gone = (name for name, form in self.wanted[V2].items() if form is None)
+            self.wanted[LEGACY] = dict.fromkeys(name for name in gone if name in self.stored[LEGACY])
+            self.outcome.legacy.removed = len(self.wanted[LEGACY])
+        self.names = list(self.wanted[V2] | self.wanted[LEGACY])
+
+    def _load(self, category: Category) -> None:
+        columns: list[Any] = []
+        for form, position in COLUMNS.values():
+            columns += [ExpressionWrapper(F(form), TextField()), position]  # as text, which is not decoded
+        found = rows.references().filter(category=category).order_by().values_list("pk", "name", *columns)
+        for pk, name, record, position, legacy, legacy_position in found:
+            self.pks[name] = pk
+            if record is not None:
+                self.stored[V2][name] = record, position
+            if legacy is not None:
+                self.stored[LEGACY][name] = legacy, legacy_position
+
+    def _compare(self, domain: AuditDomain, records: Records, prune: bool) -> Counts:
+        stored, wanted, counts = self.stored[domain], self.wanted[domain], Counts()
+        ranks = [(stored[name][1], self.pks[name]) for name in records if name in stored]
+        counts.reordered = any(first > second for first, second in pairwise(ranks))
+        if counts.reordered or len(ranks) < len(records):
+            last = max((position for _, position in stored.values()), default=0)
+            positions = arrange([stored[name][1] if name in stored else None for name in records], last)
+        else:
+            positions = [position for position, _ in ranks]
+        for (name, record), position in zip(records.items(), positions, strict=True):
+            old, new = stored.get(name), (dumps(record), position)
+            if old != new:
+                wanted[name] = new
+                counts.added += old is None
+                counts.changed += old is not None and old[0] != new[0]
+        extra = [name for name in stored if name not in records]
+        if prune:
+            wanted.update(dict.fromkeys(extra))
+        counts.removed, counts.kept = (len(extra), 0) if prune else (0, len(extra))
+        return counts
+
+    def form(self, domain: AuditDomain, name: str) -> Form | None:
+        return self.wanted[domain].get(name, self.stored[domain].get(name))
+
+    def size(self, name: str) -> int:
+        return sum(len(form[0]) for domain in COLUMNS if (form := self.form(domain, name)))
+
+    def row(self, category: Category, name: str) -> Reference:
+        values: dict[str, Any] = {}
+        for domain, (column, position) in COLUMNS.items():
+            form = self.form(domain, name)
+            values[column], values[position] = (Encoded(form[0]), form[1]) if form else (None, UNPLACED)
+        return Reference(category_id=category.pk, name=name, **values)
+
+    def changes(self, names: list[str]) -> Iterator[Change]:
+        for name in names:
+            for domain in COLUMNS:
+                old, new = (
+                    form and form[0] for form in (self.stored[domain].get(name), self.form(domain, name))
+                )
+                if old != new:
+                    yield Change(domain, name, ujson.loads(old or "null"), ujson.loads(new or "null"))
+
+
+def refresh(
+    name: str,
+    contents: Contents,
+    author: Author,
+    *,
+    prune: bool = False,
+    dry_run: bool = False,
+    progress: Progress = lambda done, total: None,
+) -> Outcome:
+    """Write what differs, in one transaction."""
+    existing = rows.categories().filter(name=check_category(name)).first()
+    if existing or dry_run:  # a refresh that finds nothing to do takes no lock and invalidates nothing
+        plan = _Plan(existing, contents, prune)
+        if dry_run or not plan.names:
+            return plan.outcome
+        del plan
+    with rows.writing(name) as category:
+        plan = _Plan(category, contents, prune)
+        done = 0
+        for names in batches(plan.names, plan.size):
+            _write(category, plan, names)
+            author.audit(name, plan.changes(names))
+            done += len(names)
+            progress(done, len(plan.names))
+    return plan.outcome
+
+
+def _write(category: Category, plan: _Plan, names: list[str]) -> None:
+    # An upsert, because the cost of bulk_update's CASE grows with the square of the batch.
+    targeted = connections[rows.primary()].features.supports_update_conflicts_with_target
+    rows.references().bulk_create(
+        [plan.row(category, name) for name in names if plan.size(name)],
+        update_conflicts=True,
+        update_fields=[column for pair in COLUMNS.values() for column in pair],
+        unique_fields=["category", "name"] if targeted else None,
+    )
+    if gone := [plan.pks[name] for name in names if not plan.size(name)]:
+        rows.references().filter(pk__in=gone).only("pk").delete()
