@@ -1,0 +1,83 @@
+"""A django-debug-toolbar panel that lists a request's cache reads."""
+
+import threading
+from collections import Counter
+from contextvars import ContextVar
+from typing import Any
+
+from debug_toolbar.panels import Panel
+from django.http import HttpRequest, HttpResponse
+from django.template.defaultfilters import pluralize
+
+from autocache_refs.counters import ReadEvent, observers
+
+__all__ = ["AutocachePanel"]
+
+# Keys past this many are counted and not listed, since the toolbar stores every request's.
+MAX_KEYS = 1000
+TIERS = ("local", "shared", "transaction", "database")
+
+# A context variable follows a request into its tasks and into sync_to_async, and into no other request.
+_current: ContextVar["AutocachePanel | None"] = ContextVar("autocache_panel", default=None)
+_active: set["AutocachePanel"] = set()
+_lock = threading.Lock()
+
+
+def _observe(event: ReadEvent) -> None:
+    """One for all panels: taking one of several out of the list could make a read skip another."""
+    panel = _current.get()
+    if panel is not None and panel in _active:
+        panel.events.append(event)
+
+
+class AutocachePanel(Panel):
+    title = "Autocache"
+    template = "autocache_refs/toolbar.html"
+    is_async = True
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.events: list[ReadEvent] = []
+
+    @property
+    def nav_subtitle(self) -> str:
+        stats = self.get_stats()  # type: ignore[no-untyped-call]
+        if not stats:
+            return ""
+        return f"{stats['calls']} read{pluralize(stats['calls'])} in {stats['milliseconds']:.2f} ms"
+
+    def enable_instrumentation(self) -> None:
+        _current.set(self)
+        with _lock:
+            _active.add(self)
+            if _observe not in observers:
+                observers.append(_observe)
+
+    def disable_instrumentation(self) -> None:
+        if _current.get() is self:
+            _current.set(None)
+        with _lock:
+            _active.discard(self)
+            # While there is an observer, every read in the process takes the slower path.
+            if not _active and _observe in observers:
+                observers.remove(_observe)
+
+    def generate_stats(self, request: HttpRequest, response: HttpResponse) -> None:
+        """Only what JSON can hold: the panel is drawn later, from the toolbar's store."""
+        tiers = Counter(tier for event in self.events for tier in event.tiers)
+        reads, room = [], MAX_KEYS
+        for event in self.events:
+            if entries := list(zip(event.keys[:room], event.tiers, strict=False)):
+                reads.append(
+                    {"model": event.namespace, "milliseconds": event.seconds * 1000, "entries": entries}
+                )
+                room -= len(entries)
+        self.record_stats(  # type: ignore[no-untyped-call]
+            {
+                "calls": len(self.events),
+                "milliseconds": sum(event.seconds for event in self.events) * 1000,
+                "tiers": [(tier, tiers[tier]) for tier in TIERS],
+                "reads": reads,
+                "unlisted": max(tiers.total() - MAX_KEYS, 0),
+            }
+        )
