@@ -16,27 +16,29 @@ needs-lint := $(ALL_EXTRAS) --group example --group lint
 needs-docs := --group docs
 needs-bench := -e '.[redis,http]' --group bench
 
-.PHONY: help demo serve password data test lint docs bench torture
+.PHONY: help demo serve password migrate test lint docs bench torture
 .NOTPARALLEL:
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
 
-demo: data ## Set up the example site and measure its pages
+demo: migrate ## Set up the example site and measure its pages
+	@$(MANAGE) refresh_categories
+	@$(MANAGE) seed_library
 	@$(MANAGE) tour
 	@$(MANAGE) create_librarian
 	@echo 'Run `make serve`, then open http://$(ADDRESS)/'
 
-serve: data ## Run the example site
+serve: migrate ## Run the example site
+	@$(MANAGE) seed_library --once
 	@$(MANAGE) create_librarian
 	@$(MANAGE) runserver $(ADDRESS)
 
-password: data ## Give the example's admin user a new random password
+password: migrate ## Give the example's admin user a new random password
 	@$(MANAGE) create_librarian --reset
 
-data: $(INSTALLED)/site
+migrate: $(INSTALLED)/site
 	@$(MANAGE) migrate --verbosity 0
-	@$(MANAGE) seed_library
 
 test: $(INSTALLED)/test ## Run the tests, skipping those whose server is missing
 	TEST_DATABASE=sqlite $(PYTEST)

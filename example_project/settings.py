@@ -25,7 +25,10 @@ SECRET_KEY = environment.stored_secret(VAR_DIR / "secret-key")
 ALLOWED_HOSTS = ["localhost", "127.0.0.1", "[::1]"]
 ALLOWED_HOSTS += environment.text("EXAMPLE_ALLOWED_HOSTS").replace(",", " ").split()
 
-AUTOCACHE: dict[str, Any] = {"ENABLED": environment.switch("EXAMPLE_CACHE", True)}
+AUTOCACHE: dict[str, Any] = {
+    "ENABLED": environment.switch("EXAMPLE_CACHE", True),
+    "REFERENCES": {"SOURCE": PROJECT_DIR / "library" / "data" / "catalogue"},
+}
 
 database: dict[str, Any]
 if database_url := environment.text("DATABASE_URL"):

@@ -13,7 +13,7 @@ admin.site.register(Language)
 
 
 @admin.register(Library)
-class LibraryAdmin(admin.ModelAdmin):
+class LibraryAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     """The site shows exactly one."""
 
     def has_add_permission(self, request: HttpRequest) -> bool:
@@ -23,7 +23,7 @@ class LibraryAdmin(admin.ModelAdmin):
         return False
 
 
-class HoldingAdmin(admin.ModelAdmin):
+class HoldingAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     """Puts new rows in the one library, without asking."""
 
     exclude = ["library"]
@@ -45,7 +45,7 @@ class PersonAdmin(HoldingAdmin):
     search_fields = ["name"]
 
 
-class CreditInline(admin.TabularInline):
+class CreditInline(admin.TabularInline):  # type: ignore[type-arg]
     model = Credit
     extra = 1
 

@@ -1,6 +1,6 @@
 from django.urls import path
 
-from example_project.library import views
+from example_project.library import catalogue, views
 
 urlpatterns = [
     path("", views.books, name="books"),
@@ -9,4 +9,6 @@ urlpatterns = [
     path("people/", views.people, name="people"),
     path("people/<slug:slug>/", views.person, name="person"),
     path("authorship/", views.authorship, name="authorship"),
+    path("catalogue/", catalogue.category, name="catalogue"),
+    path("catalogue/<str:name>/", catalogue.category, name="category"),
 ]

@@ -2,21 +2,33 @@ import json
 from pathlib import Path
 from typing import Any
 
-from django.core.management.base import BaseCommand
+from django.core.management import call_command
+from django.core.management.base import BaseCommand, CommandParser
 from django.db import transaction
 from django.db.models import Model
 from django.utils.text import slugify
 
+from autocache_refs.references import ModelReferenceManager
 from example_project.library.models import Book, Credit, Language, Library, Person, Subject
 
 DATA = Path(__file__).resolve().parents[2] / "data" / "library.json"
 
 
 class Command(BaseCommand):
-    help = "Adds the example's people and books where they are missing. Rows that exist keep their edits."
+    help = "Adds the example's people, books and catalogue where missing. Rows that exist keep their edits."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--once", action="store_true", help="do nothing if seeded before")
+
+    def handle(self, *args: Any, once: bool, **options: Any) -> None:
+        if once and Library.objects.exists():
+            return
+        if not ModelReferenceManager().list_categories():
+            call_command("refresh_categories", stdout=self.stdout)
+        self.add_rows()
 
     @transaction.atomic
-    def handle(self, *args: Any, **options: Any) -> None:
+    def add_rows(self) -> None:
         data = json.loads(DATA.read_text(encoding="utf-8"))
         self.library, _ = Library.objects.get_or_create(slug=Library.SLUG, defaults=data["library"])
         for code, name in data["languages"].items():

@@ -54,6 +54,7 @@ class Command(BaseCommand):
             reverse("people"),
             book.author.get_absolute_url(),
             reverse("authorship"),
+            reverse("catalogue"),
         ]
 
         backend = settings.CACHES["default"]["BACKEND"].rpartition(".")[2]
