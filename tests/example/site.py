@@ -41,7 +41,7 @@ class Site:
 
     def install(self):
         self.manage("migrate")
-        self.manage("seed_library")
+        self.manage("seed_library", "--once")
         return self
 
     @contextmanager

@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -8,7 +9,7 @@ from urllib.parse import urlsplit
 import psycopg
 import pytest
 
-from tests.example.site import Site, cost, warm
+from tests.example.site import ROOT, Site, cost, warm
 from tests.support import databases
 from tests.support.servers import missing
 
@@ -19,6 +20,8 @@ PAGES = {
     "/people/": "Selma Lagerlöf",
     "/people/wilkie-collins/": "No Thoroughfare",
     "/authorship/": "Alphonse de Neuville",
+    "/catalogue/": "Duodecimo",
+    "/catalogue/typefaces/": "Giambattista Bodoni",
 }
 
 
@@ -101,6 +104,29 @@ def test_the_tour_measures_what_the_site_serves_and_undoes_its_edits(site, http)
     assert table["/books/sense-and-sensibility/"][edit] > 0
     assert table["/books/frankenstein/"][edit] == 0
     assert table["/books/frankenstein/"][bulk] > 0
+
+
+def test_the_routes_serve_the_catalogues_files(http):
+    files = sorted((ROOT / "example_project/library/data/catalogue").glob("*.json"))
+    assert http.get("/api/model_references/v2/model_categories").json() == [file.stem for file in files] != []
+    for file in files:
+        path = f"/api/model_references/v2/{file.stem}"
+        first = http.get(path)
+        assert list(first.json().items()) == list(json.loads(file.read_bytes()).items())
+        again = http.get(path, headers={"If-None-Match": first.headers["ETag"]})
+        assert (again.status_code, again.headers["X-Query-Count"]) == (304, "0")
+    assert http.get("/catalogue/bindings/").status_code == 404
+
+
+def test_the_running_site_shows_a_refresh(site, http, tmp_path):
+    record = {"name": "<b>Didot</b>", "items": [1.0, None]}
+    (tmp_path / "typefaces.json").write_text(json.dumps({"Didot": record}))
+    warm(http, "/catalogue/typefaces/")
+    site.manage("refresh_categories", "--source", str(tmp_path))
+    page = http.get("/catalogue/typefaces/").text
+    assert "<h2>&lt;b&gt;Didot&lt;/b&gt;</h2>" in page and "<dt>Items</dt><dd>[1.0, null]</dd>" in page
+    site.manage("refresh_categories", "--prune")
+    assert "Didot" not in http.get("/catalogue/typefaces/").text
 
 
 def test_no_migration_is_missing(site):
