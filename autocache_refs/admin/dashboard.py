@@ -18,7 +18,7 @@ from django.views.decorators.http import require_POST, require_safe
 
 from autocache_refs.models import PendingInvalidation
 from autocache_refs.operations.passes import pks_of
-from autocache_refs.operations.status import Counts, status
+from autocache_refs.operations.status import CacheStatus, Counts, ModelStatus, status
 from autocache_refs.operations.warming import default_rows, warm
 from autocache_refs.schema.registry import declarations
 from autocache_refs.writing.by_hand import invalidate_models
@@ -40,6 +40,7 @@ SEGMENTS = {
     "cache_misses": "misses",
 }
 
+Chart = dict[str, Any]
 # A message's level and text.
 Outcome = tuple[int, str]
 
@@ -47,7 +48,7 @@ Outcome = tuple[int, str]
 PendingInvalidation._meta.verbose_name_plural = TITLE
 
 
-def _chart(counts: Counts | None) -> dict[str, Any] | None:
+def _chart(counts: Counts | None) -> Chart | None:
     """A stacked bar, or None without reads. Its numbers are text, so that no locale puts a comma in them."""
     if counts is None or not (reads := sum(counts[key] for key in SEGMENTS)):
         return None
@@ -58,6 +59,11 @@ def _chart(counts: Counts | None) -> dict[str, Any] | None:
             segments.append({"key": key, "x": f"{start:.3%}", "width": f"{share:.3%}", "text": text})
             start += share
     return {"ratio": f"{counts['cache_hit_ratio']:.1%}", "segments": segments}
+
+
+def _rows(cache: CacheStatus) -> list[tuple[ModelStatus, Chart | None]]:
+    """Models that nobody has read come last."""
+    return sorted(((model, _chart(model.counts)) for model in cache.models), key=lambda row: row[1] is None)
 
 
 def _invalidate(model: Any) -> Outcome:
@@ -148,10 +154,7 @@ class DashboardAdmin(ModelAdmin):
             "breadcrumbs_are_a_list": django.VERSION >= (6, 1),
             "may_operate": self.has_operate_permission(request),
             "legend": SEGMENTS,
-            "caches": [
-                (cache, _chart(cache.totals), [(model, _chart(model.counts)) for model in cache.models])
-                for cache in status()
-            ],
+            "caches": [(cache, _chart(cache.totals), _rows(cache)) for cache in status()],
             **(extra_context or {}),
         }
         return TemplateResponse(request, "autocache_refs/dashboard/index.html", context)
