@@ -63,8 +63,9 @@ def guarded(*, urgent: bool = False) -> Callable[[F], F]:
                 else:
                     breaker.failed(started)
                     store.distrust()
-                warn("The cache %r failed, so the database is used: %r", store.alias, error)
-                raise StoreError(f"The cache {store.alias!r} failed: {error}") from error
+                reason = f"{type(error).__name__}: {error}"
+                warn("The cache %r failed, so the database is used. %s", store.alias, reason)
+                raise StoreError(f"The cache {store.alias!r} failed. {reason}") from error
             breaker.retry_at = None
             return result
 

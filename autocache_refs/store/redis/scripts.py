@@ -54,11 +54,9 @@ local function clock()
   return now
 end
 
--- Deletes a stamp. Returns its other live holders, and whether this writer was holding it.
--- Deleting first also lets the rest of the script run on a server that is out of memory.
-local function remove(key)
+-- Returns a stamp's other live holders, and whether this writer was holding it.
+local function holders(key)
   local value, others, held = redis.pcall('GET', key), '', false
-  redis.call('DEL', key)
   if type(value) == 'string' and string.sub(value, 1, 5) == 'hold:' then
     for at = 6, #value - 28, 29 do
       if string.sub(value, at, at + 15) == holder then
@@ -83,6 +81,8 @@ local function journal(names)
   end
 end
 local names = {}
+-- A server that is out of memory lets a script go on writing once it has begun to.
+redis.call('PERSIST', KEYS[1])
 """
 
 HOLD = script(
@@ -90,7 +90,7 @@ HOLD = script(
     + """
 local mine = holder .. string.format('%013.0f', clock() + ARGV[4])
 for i = 1, count do
-  redis.call('SET', KEYS[i], 'hold:' .. remove(KEYS[i]) .. mine, 'PX', ARGV[4])
+  redis.call('SET', KEYS[i], 'hold:' .. holders(KEYS[i]) .. mine, 'PX', ARGV[4])
   names[i] = string.sub(KEYS[i], ARGV[3] + 1)
 end
 journal(names)
@@ -102,10 +102,12 @@ RELEASE = script(
     _WRITER
     + """
 for i = 1, count do
-  local others, held = remove(KEYS[i])
+  local others, held = holders(KEYS[i])
   if others ~= '' then
     local last = tonumber(string.sub(others, -13))
     redis.call('SET', KEYS[i], 'hold:' .. others, 'PX', last - clock())
+  else
+    redis.call('DEL', KEYS[i])
   end
   if not held then names[#names + 1] = string.sub(KEYS[i], ARGV[3] + 1) end
 end
