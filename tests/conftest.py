@@ -15,8 +15,9 @@ from django.test.utils import setup_databases, teardown_databases
 
 from autocache_refs.resets import reset
 from tests.support import databases
-from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for
+from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for, django_redis, with_second
 from tests.support.clock import Clock
+from tests.support.processes import Process
 from tests.support.servers import MemcachedServer, RedisServer, missing
 
 
@@ -155,3 +156,26 @@ def clock(monkeypatch):
                 monkeypatch.setattr(module, name, getattr(fake, name))
     yield fake
     reset()
+
+
+@pytest.fixture
+def spawn(committed, child_env):
+    """Start other processes of the same site."""
+    started = []
+
+    def start(count=None, **env):
+        new = [Process({**child_env(), **env}) for _ in range(count or 1)]
+        started.extend(new)
+        return new if count else new[0]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+@pytest.fixture
+def own_redis(use_cache, tmp_path):
+    """A server that the test may stop."""
+    with RedisServer(tmp_path / "redis") as server:
+        use_cache(with_second(django_redis(server.url)))
+        yield server

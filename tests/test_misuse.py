@@ -32,7 +32,7 @@ def test_an_unsaved_instance(name):
 def test_an_unknown_cache_alias_stops_reads_and_not_writes(configure):
     configure(MODELS={"testapp.Person": {"backend": "nowhere"}})
     person = PersonFactory()
-    with pytest.raises(ImproperlyConfigured, match="backend 'nowhere' is not in CACHES.*default, second"):
+    with pytest.raises(ImproperlyConfigured, match=r"backend 'nowhere' is not in CACHES.*default, second"):
         Person.cache.get(person.pk)
 
 

@@ -1,4 +1,11 @@
 from django.contrib import admin
 from django.urls import path
 
-urlpatterns = [path("admin/", admin.site.urls)]
+from tests.testapp import views
+
+urlpatterns = [
+    path("admin/", admin.site.urls),
+    path("people/<int:pk>/", views.person),
+    path("async/people/<int:pk>/", views.person_async),
+    path("me/", views.me),
+]

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import time
+from contextlib import contextmanager
 
 import pytest
 
@@ -89,3 +90,12 @@ class MemcachedServer(Server):
         port = free_port()
         as_root = ["-u", "root"] if os.geteuid() == 0 else []
         super().__init__([require("memcached"), "-l", "127.0.0.1", "-p", port, *as_root], port)
+
+
+@contextmanager
+def round_trips(server, expected):
+    """Count by the server's own tally of reads from its sockets."""
+    before = server.client.info("stats")["total_reads_processed"]
+    yield
+    found = server.client.info("stats")["total_reads_processed"] - before - 1
+    assert found == expected, f"expected {expected} round trips, got {found}"

@@ -327,7 +327,10 @@ def test_a_cascade_that_the_database_performs():
     assert not m.Leaf.objects.exists()
 
 
-_RULE = "ALTER TABLE testapp_leaf ADD CONSTRAINT falls FOREIGN KEY (tree_id) REFERENCES testapp_tree (id) ON DELETE CASCADE"
+_RULE = (
+    "ALTER TABLE testapp_leaf ADD CONSTRAINT falls "
+    "FOREIGN KEY (tree_id) REFERENCES testapp_tree (id) ON DELETE CASCADE"
+)
 _TRIGGER = (
     "CREATE TRIGGER falls BEFORE DELETE ON testapp_tree FOR EACH ROW BEGIN DELETE FROM testapp_leaf; END"
 )

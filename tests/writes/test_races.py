@@ -7,34 +7,12 @@ from django.db import connection, connections, transaction
 
 from autocache_refs import scope
 from autocache_refs.store.stores import store_for
-from tests.support.caches import CACHE_TABLE
 from tests.support.factories import BookFactory, PersonFactory, TagFactory
 from tests.support.oracle import outcome
-from tests.support.queries import queries
+from tests.support.queries import at_query, queries
 from tests.testapp.models import Book, Note, Person
 
 pytestmark = pytest.mark.databases
-
-
-@contextmanager
-def at_query(number, action, *, before=False):
-    """Run an action right after, or right before, this thread's nth query."""
-    seen = []
-
-    def hook(execute, sql, params, many, context):
-        if CACHE_TABLE in sql or sql.startswith(("BEGIN", "SAVEPOINT", "RELEASE")):
-            return execute(sql, params, many, context)
-        seen.append(sql)
-        if before and len(seen) == number:
-            action()
-        result = execute(sql, params, many, context)
-        if not before and len(seen) == number:
-            action()
-        return result
-
-    with connection.execute_wrapper(hook):
-        yield
-    assert len(seen) >= number, "the race was never run"
 
 
 def row():
