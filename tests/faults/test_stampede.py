@@ -1,0 +1,89 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from django.db import connection, connections
+
+from autocache_refs import stats
+from tests.support.caches import CACHE_TABLE
+from tests.support.factories import BookFactory, PersonFactory
+from tests.support.queries import queries
+from tests.support.servers import wait_for
+from tests.testapp.models import Person
+
+READERS = 16
+
+
+@pytest.mark.parametrize("relation", [False, True])
+def test_threads_missing_one_key_share_one_fill(any_cache, configure, relation):
+    configure(FILL_TIMEOUT=30)
+    person, seen, start = BookFactory().author, [], threading.Barrier(READERS)
+    waits = stats()["coalesced_waits"]
+
+    def hold_until_all_wait(execute, sql, *args):
+        if sql.startswith("SELECT") and CACHE_TABLE not in sql:
+            seen.append(sql)
+            wait_for(lambda: stats()["coalesced_waits"] - waits >= READERS - 1 or len(seen) > 2)
+        return execute(sql, *args)
+
+    def read(_):
+        start.wait()
+        try:
+            with connection.execute_wrapper(hold_until_all_wait):
+                return person.cache.books[0].author_id if relation else Person.cache.get(person.pk).pk
+        finally:
+            connections.close_all()
+
+    with ThreadPoolExecutor(READERS) as pool:
+        assert set(pool.map(read, range(READERS))) == {person.pk}
+    assert len(seen) == 1 + relation
+
+
+PAUSED_READ = """
+from tests.support.queries import queries
+def read(pk):
+    def pause(execute, *args):
+        print('"querying"', flush=True)
+        sys.stdin.readline()
+        return execute(*args)
+    with connection.execute_wrapper(pause):
+        return Person.cache.get(pk).pk
+store = store_for("default"); is_claimed = store.is_claimed
+def announce(key):
+    store.is_claimed = is_claimed
+    print('"waiting"', flush=True)
+    return is_claimed(key)
+store.is_claimed = announce
+"""
+
+
+def test_processes_missing_one_key_share_one_fill(use_cache, configure, spawn):
+    use_cache("django-redis")
+    configure(FILL_TIMEOUT=60)
+    person, processes = PersonFactory(), spawn(READERS)
+    for code in (PAUSED_READ, f"read({person.pk})"):
+        for process in processes:
+            process.send(code)
+        states = [process.receive() for process in processes]
+    assert sorted(states) == ["querying", *["waiting"] * (READERS - 1)]
+    processes[states.index("querying")].send("go on")
+    assert [process.receive() for process in processes] == [person.pk] * READERS
+
+
+@pytest.mark.parametrize("backend", ["django-redis", "file", "memcached"])
+def test_a_dead_filler_blocks_nobody(use_cache, configure, spawn, backend):
+    use_cache(backend)
+    configure(FILL_TIMEOUT=0.3)
+    person, filler = PersonFactory(), spawn()
+    assert filler(f"with connection.execute_wrapper(die): Person.cache.get({person.pk})") == "killed"
+    with queries(1):
+        assert Person.cache.get(person.pk) == Person.cache.get(person.pk) == person
+
+
+def test_a_filler_whose_query_fails_gives_up_its_claim(each_store, configure):
+    configure(FILL_TIMEOUT=60)
+    person, waits = PersonFactory(), stats()["coalesced_waits"]
+    with pytest.raises(ZeroDivisionError), connection.execute_wrapper(lambda *args: 1 / 0):
+        Person.cache.get(person.pk)
+    assert Person.cache.get(person.pk) == person
+    assert stats()["coalesced_waits"] == waits
