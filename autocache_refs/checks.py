@@ -57,7 +57,7 @@ def _field_names(model: Any) -> set[str]:
     return names
 
 
-def _model(model: Any) -> Messages:
+def check_model(model: Any) -> Messages:
     label = model._meta.label
     for controller in declarations().get(model, ()):
         if (backend := controller.options().backend) not in settings.CACHES:
@@ -79,7 +79,7 @@ def _model(model: Any) -> Messages:
 
 def check_configuration(app_configs: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
     models = [model for app in app_configs or apps.get_app_configs() for model in app.get_models()]
-    return [*_settings(), *(message for model in models for message in _model(model))]
+    return [*_settings(), *(message for model in models for message in check_model(model))]
 
 
 def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
