@@ -37,13 +37,13 @@ class Nemesis:
         self.crew, self.redis, self.random = crew, redis, Random(seed)
         self.faults: list[Fault] = []
         self.kinds = [
-            Kind("writer killed anywhere in a write", self.kill_writer, 2),
+            Kind("writer killed anywhere in a write", self.kill_writer, 3),
             Kind("writer killed between hold and commit", self._trap("writer", Trap.BEFORE_COMMIT)),
-            Kind("writer killed between commit and release", self._trap("writer", Trap.AFTER_COMMIT), 3),
+            Kind("writer killed between commit and release", self._trap("writer", Trap.AFTER_COMMIT), 5),
             Kind("reader killed anywhere", self.kill_reader),
             Kind("reader killed in mid-fill", self._trap("reader", Trap.MID_FILL), 2),
-            Kind("bursts of evictions", self.evict, 5, loses_holds=True),
-            Kind("Redis paused, under the timeout", self.pause_briefly, 2),
+            Kind("bursts of evictions", self.evict, 10, loses_holds=True),
+            Kind("Redis paused, under the timeout", self.pause_briefly, 5),
             Kind("Redis paused, over the timeout", self.pause, outage=True),
             Kind("Redis restarted empty", self.restart_empty, outage=True, loses_holds=True),
             Kind("Redis restarted from an older snapshot", self.restart_older, outage=True, loses_holds=True),

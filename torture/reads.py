@@ -64,9 +64,9 @@ class Reads:
             yield
         self.since = None
 
-    def at_random(self) -> None:
+    def choose(self) -> tuple[Callable[[int], Answer], int]:
         read, pks = self.random.choice(self.kinds)
-        self.record(read, self.random.choice(pks))
+        return read, self.random.choice(pks)
 
     def record(self, read: Callable[[int], Answer], pk: int) -> None:
         since, queries, (local, shared) = self.since, self.queries, self.cache.hits()

@@ -8,14 +8,18 @@ from pathlib import Path
 from random import Random
 from time import monotonic, sleep
 
+from django.conf import settings
+
+from autocache_refs.resets import reset
 from torture.caches import CACHES
 from torture.database import Database
-from torture.history import Log
+from torture.history import LOCAL_MAX_LAG, Log
 from torture.probe import Board, Probe
 from torture.reads import Reads
 from torture.writes import MAX_WRITES, Writes
 
 MAX_BURSTS = 100_000_000
+MAX_POLLS = 2000
 MAX_PAUSE_BETWEEN_WRITES = 0.25
 
 
@@ -32,6 +36,9 @@ class Job:
 def work(job: Job, role: str, number: int, board: Board) -> None:
     random, process = Random(f"{job.seed} {role} {number}"), os.getpid()
     probe = Probe(board, Log(job.folder, "writes", process), job.database, random)
+    if number % 3 == 0:  # the local tier would otherwise shield the shared one from nearly every read
+        settings.AUTOCACHE = {**settings.AUTOCACHE, "LOCAL_SIZE": 0}
+        reset()
     cache = CACHES[job.cache](probe)
     reads = Reads(cache, board, Log(job.folder, "reads", process), random)
     if role == "reader":
@@ -41,7 +48,7 @@ def work(job: Job, role: str, number: int, board: Board) -> None:
     writes = Writes(cache, probe, number)
     for _ in _rounds(job, board, MAX_WRITES):
         with reads.scope() if random.random() < 0.5 else nullcontext():
-            reads.at_random()
+            reads.record(*reads.choose())
             writes.at_random()
             # No limit excuses a process from seeing its own write.
             reads.record(reads.book, writes.book)
@@ -57,12 +64,20 @@ def _rounds(job: Job, board: Board, limit: int) -> Iterator[None]:
 
 
 def _read(reads: Reads, random: Random) -> None:
-    if random.random() < 0.5:
-        for _ in range(random.randint(1, 30)):
-            reads.at_random()
-        return
-    with reads.scope():
-        for _ in range(random.randint(1, 100)):
-            reads.at_random()
-            if random.random() < 0.001:
-                sleep(random.uniform(0.02, 0.2))  # some scopes must outlast the lag that they are allowed
+    with reads.scope() if random.random() < 0.5 else nullcontext():
+        if random.random() < 0.4:
+            _poll(reads, random)
+        else:
+            for _ in range(random.randint(1, 30)):
+                reads.record(*reads.choose())
+
+
+def _poll(reads: Reads, random: Random) -> None:
+    """A miss renews a scope, so only one that keeps to a few rows can fall as far behind as it may."""
+    chosen, until = [reads.choose() for _ in range(4)], monotonic() + 3 * LOCAL_MAX_LAG
+    for _ in range(MAX_POLLS):
+        reads.record(*random.choice(chosen))
+        if monotonic() > until:
+            break
+        if random.random() < 0.001:
+            sleep(random.uniform(0, 1.5 * LOCAL_MAX_LAG))
