@@ -120,10 +120,8 @@ class CategoryAdmin(PrimaryOnly, ModelAdmin):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
         has_record = Q(references__record__isnull=False)
-        found: QuerySet[Any] = super().get_queryset(request)
-        found = found.annotate(
-            row_count=Count("references"), record_count=Count("references", filter=has_record)
-        )
+        counts = {"row_count": Count("references"), "record_count": Count("references", filter=has_record)}
+        found: QuerySet[Any] = super().get_queryset(request).annotate(**counts)
         return found
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
@@ -232,7 +230,7 @@ class ReferenceAdmin(ShowsRecords, ModelAdmin):
         shown = {
             key: value for key, value in (row.record or {}).items() if (key, value) != ("name", row.name)
         }
-        text = Truncator(dumps(shown)[:200]).chars(100)
+        text = Truncator(", ".join(f"{key}: {dumps(value)}" for key, value in shown.items())[:200]).chars(100)
         return "-" if row.record is None else format_html('<code class="reference-preview">{}</code>', text)
 
     @admin.display(boolean=True, description="legacy form")

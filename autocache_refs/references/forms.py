@@ -32,7 +32,7 @@ class RecordFormField(forms.Field):
         if not isinstance(value, str):
             return value
         try:
-            return parse_record(value, "JSON") if value.strip() else None
+            return parse_record(value, "This field") if value.strip() else None
         except InvalidData as error:
             raise ValidationError(str(error), code="invalid") from None
 

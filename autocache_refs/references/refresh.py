@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import ujson
-from django.db import connections
 from django.db.models import ExpressionWrapper, F, TextField
 
 from autocache_refs.references import rows
@@ -151,12 +150,10 @@ def refresh(
 
 def _write(category: Category, plan: _Plan, names: list[str]) -> None:
     # An upsert, because the cost of bulk_update's CASE grows with the square of the batch.
-    targeted = connections[rows.primary()].features.supports_update_conflicts_with_target
-    rows.references().bulk_create(
+    rows.upsert(
         [plan.row(category, name) for name in names if plan.size(name)],
-        update_conflicts=True,
-        update_fields=[column for pair in COLUMNS.values() for column in pair],
-        unique_fields=["category", "name"] if targeted else None,
+        key=["category", "name"],
+        fields=[column for pair in COLUMNS.values() for column in pair],
     )
     if gone := [plan.pks[name] for name in names if not plan.size(name)]:
         rows.references().filter(pk__in=gone).only("pk").delete()

@@ -1,10 +1,10 @@
 """Audited writes to single rows, for the admin and the database backend."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from django.db import router, transaction
-from django.db.models import QuerySet
+from django.db import connections, router, transaction
+from django.db.models import Model, QuerySet
 from django.dispatch import Signal
 from django.utils import timezone
 
@@ -30,13 +30,22 @@ def categories() -> QuerySet[Category]:
     return Category.objects.using(primary())
 
 
+def upsert(objects: Sequence[Model], key: list[str], fields: list[str]) -> None:
+    if objects:
+        takes_key = connections[primary()].features.supports_update_conflicts_with_target
+        type(objects[0])._default_manager.using(primary()).bulk_create(
+            objects, update_conflicts=True, update_fields=fields, unique_fields=key if takes_key else None
+        )
+
+
 @contextmanager
 def writing(name: str) -> Iterator[Category]:
     """A transaction in which the category exists, and its other writers wait."""
     with transaction.atomic(primary()):
         # An UPDATE and not SELECT FOR UPDATE: SQLite waits only in a transaction that starts with a write.
-        while not categories().filter(name=name).update(changed_at=timezone.now()):
-            categories().get_or_create(name=name)
+        if not categories().filter(name=name).update(changed_at=timezone.now()):
+            # On MySQL, writers that lose the race to a plain INSERT go on to deadlock each other.
+            upsert([Category(name=name)], key=["name"], fields=["changed_at"])
         yield categories().get(name=name)
         transaction.on_commit(lambda: category_changed.send(Category, category=name), primary())
 

@@ -79,7 +79,7 @@ class ModelReferenceBackend(ABC):
         return None if found is None else Snapshot.of(found)
 
     def _failures(self) -> int:
-        """Rises when a read fails, which tells a None that means "unreadable" from one that means "absent"."""
+        """Rises when a read fails, which tells a None for "unreadable" from one for "absent"."""
         return 0
 
     def _identity(self) -> str:

@@ -132,7 +132,7 @@ class DatabaseBackend(ModelReferenceBackend):
             author.audit(category, [Change(domain, name, before, after)])
 
     def _delete(self, domain: AuditDomain, category: str, name: str, author: Author) -> None:
-        if category_fault(category) or name_fault(name):
+        if name_fault(name) or _category(category) is None:
             raise KeyError(name)
         form = COLUMNS[domain][0]
         with rows.writing(category) as owner:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -32,9 +33,8 @@ def parse_table(text: str, origin: str, *, like_horde: bool = False) -> Parsed:
     records: Records = {}
     found_on: dict[str, int] = {}
     for line, cells in rows:
-        if not "".join(cells).strip() or (
-            cells == header and len(seen) > 1
-        ):  # joined files repeat their header
+        # Joined files repeat their header, and a table copied from Markdown ends with a fence.
+        if "".join(cells).strip() in ("", "```") or (cells == header and len(seen) > 1):
             continue
         try:
             record = _record(columns, cells)
@@ -44,7 +44,20 @@ def parse_table(text: str, origin: str, *, like_horde: bool = False) -> Parsed:
         except InvalidData as error:
             raise at_line(origin, line, error) from None
         records[name], found_on[name] = record, line
+    if _ends_with_total(list(records.values())):
+        raise at_line(origin, found_on[name], f"the row {quoted(name)} adds up the others; remove it")
     return Parsed(records, origin, found_on.__getitem__)
+
+
+def _ends_with_total(rows: list[Record]) -> bool:
+    """A record may well be called "Total", so the name alone does not decide."""
+    if len(rows) < 3 or rows[-1]["name"].lower().rstrip(":") not in ("total", "grand total", "sum"):
+        return False
+    for column, cell in rows[-1].items():
+        with suppress(ValueError):
+            if math.isclose(float(cell), sum(float(row[column] or 0) for row in rows[:-1])):
+                return True
+    return False
 
 
 def _find_header(lines: list[str], origin: str) -> tuple[int, str]:
