@@ -2,7 +2,8 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 
@@ -58,12 +59,18 @@ def snapshot(backend: str | None = None) -> Counter[str]:
     return flat
 
 
-def take_unpublished(backend: str) -> Counter[str]:
-    """What was counted since the last call, to be added to the totals kept in that backend."""
+@contextmanager
+def publishing(backend: str) -> Iterator[Counter[str]]:
+    """The counts not yet in that backend's totals. If the block fails, they are offered again."""
     with _lock:
         now = snapshot(backend)
-        before, _published[backend] = _published.get(backend, Counter()), now
-    return now - before
+        counts, _published[backend] = now - _published.get(backend, Counter()), now
+    try:
+        yield counts
+    except Exception:
+        with _lock:
+            _published[backend] = _published.get(backend, Counter()) - counts
+        raise
 
 
 def start_afresh() -> None:

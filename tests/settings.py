@@ -11,7 +11,9 @@ from pathlib import Path
 
 from tests.support.databases import database_settings
 
-RUN = os.environ.setdefault("TEST_RUN", str(os.getpid())) + os.environ.get("PYTEST_XDIST_WORKER", "")
+# Each worker here has cache servers of its own, so keys are left as they are in production.
+WORKER = os.environ.pop("PYTEST_XDIST_WORKER", "")
+RUN = os.environ["TEST_RUN"] = os.environ.get("TEST_RUN", str(os.getpid())) + WORKER
 RUN_DIR = Path(tempfile.gettempdir()) / f"autocache-tests-{RUN}"
 
 DATABASES = {alias: database_settings(f"autocache_{RUN}_{alias}", RUN_DIR) for alias in ("default", "other")}

@@ -10,6 +10,7 @@ from django.conf import settings
 from django.core.cache.backends.base import default_key_func, get_key_func
 
 from autocache_refs.conf import config
+from autocache_refs.counters import publishing
 from autocache_refs.keys import escape, safe_key
 from autocache_refs.logs import warn
 from autocache_refs.store.breaker import Breaker
@@ -154,9 +155,15 @@ class Store(ABC):
     def release(self, stamps: Sequence[str], holder: str) -> None:
         """Drop stamps, whether or not they were held first."""
 
-    @abstractmethod
     def publish(self) -> None:
         """Add this process's new counts to the totals."""
+        self.publish_at = monotonic() + PUBLISH_INTERVAL
+        with publishing(self.alias) as counts:
+            if counts:
+                self.add_totals(counts)
+
+    @abstractmethod
+    def add_totals(self, counts: Mapping[str, int]) -> None: ...
 
     def publish_if_due(self) -> None:  # noqa: B027
         """Called after each request, for stores that cannot publish along with other commands."""

@@ -6,8 +6,8 @@ import os
 import pickle
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from time import monotonic, sleep, time
 from typing import Any
 
@@ -16,13 +16,12 @@ from django.core.cache.backends.dummy import DummyCache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.cache.backends.memcached import BaseMemcachedCache, PyMemcacheCache
 from django.core.files import locks
-from django.db import connections
+from django.db import Error, connections
 from django.utils.module_loading import import_string
 
-from autocache_refs.counters import take_unpublished
 from autocache_refs.internals.framework import cache_table_database
 from autocache_refs.keys import digest
-from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Store, Tokens, guarded
+from autocache_refs.store.base import Fetched, Item, Store, Tokens, guarded
 
 HELD = "held"
 # Stamps are not renewed here, so they outlive entries by a wide margin.
@@ -189,17 +188,13 @@ class GenericStore(Store):
             backend.delete_many([self.prefix + stamp for stamp in stamps])
 
     @guarded()
-    def publish(self) -> None:
-        self.publish_at = monotonic() + PUBLISH_INTERVAL
-        if not self.can_write() or not (counts := take_unpublished(self.alias)):
-            return
+    def add_totals(self, counts: Mapping[str, int]) -> None:
         with self.backend() as backend:
             for _ in range(20):  # past that, a lost count is better than a stalled worker
                 if self._claim(backend, self.totals_key):
                     break
                 sleep(0.005)
-            counts.update(self._totals())
-            backend.set(self.totals_key, dict(counts), None)
+            backend.set(self.totals_key, dict(self._totals() + Counter(counts)), None)
             backend.delete(self._claim_key(self.totals_key))
 
     def publish_if_due(self) -> None:
@@ -250,3 +245,8 @@ class DatabaseStore(GenericStore):
     def hold(self, stamps: Sequence[str], holder: str) -> None:
         if self.can_write():
             super().hold(stamps, holder)
+
+    def publish(self) -> None:
+        with suppress(Error, RuntimeError):  # at exit, a test's database is gone or blocked
+            if self.can_write():
+                super().publish()

@@ -37,27 +37,34 @@ def test_a_per_process_cache_in_deployment(use_cache):
     assert found(include_deployment_checks=True) == []
 
 
-@isolate_apps("tests.adoption")
+@isolate_apps("tests.testapp")
 def test_models():
-    class Plain(models.Model):
-        cache = models.IntegerField()
-
-    class WithField(models.Model):
-        cache = models.IntegerField()
-
+    class Base(models.Model):
         class Meta:
+            abstract, app_label = True, "testapp"
+
+    class Plain(Base):
+        cache = models.IntegerField()
+
+    class WithField(Base):
+        cache = models.IntegerField()
+
+        class Meta(Base.Meta):
             abstract = True
 
-    class Controlled(models.Model):
+    class Controlled(Base):
         cache = CacheController()
 
     class HidesParentsField(Plain):
         cache = CacheController()
 
+        class Meta:
+            app_label = "testapp"
+
     class HidesAbstractField(WithField):
         cache = CacheController()
 
-    class Pointer(models.Model):
+    class Pointer(Base):
         plain = CachingForeignKey(Plain, models.CASCADE)
         controlled = models.ForeignKey(Controlled, models.CASCADE, related_name="cache")
 

@@ -14,7 +14,8 @@ pytestmark = [pytest.mark.usefixtures("each_store"), pytest.mark.databases]
 
 LOOKUPS = ("books__publisher", "books__tags", "profile", "notes", "clubs")
 PAGE = Template(
-    "{% for person in people %}{{ person.profile.bio }} {{ person.notes.count }} {{ person.clubs.all.0.name }}"
+    "{% for person in people %}{{ person.profile.bio }} {{ person.notes.count }}"
+    " {{ person.clubs.all.0.name }}"
     "{% for book in person.books.all %} {{ book.title }} {{ book.author.name }} {{ book.publisher.name }}"
     "{% for tag in book.tags.all %} {{ tag.name }}{% endfor %}{% endfor %}{% endfor %}"
 )

@@ -53,7 +53,7 @@ import os
 SECRET_KEY, INSTALLED_APPS = "x", ["autocache_refs", "shop"]
 DEFAULT_AUTO_FIELD = "django.db.models.AutoField"
 DATABASES = {"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": "dev.sqlite3"}}
-CACHES = {"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": os.environ["URL"]}}
+CACHES = {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": os.environ["URL"]}}
 AUTOCACHE = {"SOCKET_TIMEOUT": 5}
 """,
     "shop/__init__.py": "",
@@ -83,13 +83,20 @@ class Two(One):
 }
 
 
-@pytest.mark.parametrize("runner", ["django test --parallel 2", "pytest -n 2 shop/tests.py"])
+@pytest.mark.parametrize(
+    "runner",
+    ["django test --parallel 2", "pytest -p xdist.plugin -p pytest_django.plugin -n 2 shop/tests.py"],
+)
 def test_parallel_workers_share_a_redis_and_nothing_else(tmp_path, redis_server, runner):
     for name, text in PROJECT.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
     env = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
-    env |= {"DJANGO_SETTINGS_MODULE": "settings", "URL": redis_server.url}
+    env |= {
+        "DJANGO_SETTINGS_MODULE": "settings",
+        "URL": redis_server.url,
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+    }
     result = subprocess.run(
         [sys.executable, "-m", *runner.split()], cwd=tmp_path, env=env, capture_output=True, text=True
     )

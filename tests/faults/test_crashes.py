@@ -20,7 +20,7 @@ WRITES = {
     "insert": "Person.objects.create()",
     "child": "Book.objects.create(author_id=501)",
     "delete": "Person.objects.get(pk=501).delete()",
-    "transaction": "with transaction.atomic(): Person(pk=501, age=1).save(); Book.objects.create(author_id=501)",
+    "transaction": "with transaction.atomic(): Person(501, age=1).save(); Book(author_id=501).save()",
 }
 
 

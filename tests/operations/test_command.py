@@ -89,7 +89,7 @@ def test_warm_counts_failures(use_cache):
 @pytest.mark.parametrize("command", [True, False])
 def test_invalidate(target, misses, command):
     PersonFactory(pk=1), PersonFactory(pk=2), TagFactory(pk=1)
-    cache.set("not ours", 1)
+    cache.set("not-ours", 1)
 
     def read():
         return Person.cache.get(1), Person.cache.get(2), Tag.cache.get(1)
@@ -102,7 +102,7 @@ def test_invalidate(target, misses, command):
             autocache_refs.invalidate_all() if target == "--all" else autocache_refs.invalidate(target)
         with queries(misses):
             read()
-    assert cache.get("not ours") == 1
+    assert cache.get("not-ours") == 1
 
 
 def test_invalidate_takes_any_key_that_make_key_gives():

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from time import monotonic
@@ -10,7 +10,7 @@ from typing import Any
 
 from redis.exceptions import OutOfMemoryError, ResponseError
 
-from autocache_refs.counters import take_unpublished
+from autocache_refs.counters import publishing
 from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Refused, Store, Tokens, guarded
 from autocache_refs.store.local import LocalTier
 from autocache_refs.store.redis import journal, scripts
@@ -69,15 +69,15 @@ class RedisStore(Store):
 
     def _run(self, jobs: list[Job], urgent: bool = False) -> list[Reply]:
         """Run jobs, and let the counters ride along now and then."""
-        riders = self._totals_job() if monotonic() >= self.publish_at else []
-        replies = self.topology.run(jobs + riders, urgent) if jobs or riders else []
-        return replies[: len(jobs)] if riders else replies
-
-    def _totals_job(self) -> list[Job]:
+        if monotonic() < self.publish_at:
+            return self.topology.run(jobs, urgent)
         self.publish_at = monotonic() + PUBLISH_INTERVAL
-        counts = chain.from_iterable(take_unpublished(self.alias).items())
-        command = (scripts.ADD_TOTALS, 1, self.totals_key, *counts)
-        return [(self.totals_key, command)] if len(command) > 3 else []
+        with publishing(self.alias) as counts:
+            riders = [(self.totals_key, self._totals_command(counts))] if counts else []
+            return self.topology.run([*jobs, *riders], urgent)[: len(jobs)]
+
+    def _totals_command(self, counts: Mapping[str, int]) -> Command:
+        return (scripts.ADD_TOTALS, 1, self.totals_key, *chain.from_iterable(counts.items()))
 
     @guarded()
     def command(self, key: str, *commands: Command) -> list[Any]:
@@ -174,9 +174,8 @@ class RedisStore(Store):
             exchange({node: [(b"SCAN", cursor, b"MATCH", pattern, b"COUNT", 1000)]}, False)[node][0]
         )
 
-    @guarded()
-    def publish(self) -> None:
-        self._run(self._totals_job())
+    def add_totals(self, counts: Mapping[str, int]) -> None:
+        self.command(self.totals_key, self._totals_command(counts))
 
     def totals(self) -> dict[str, int]:
         (flat,) = self.command(self.totals_key, (b"HGETALL", self.totals_key))
