@@ -1,0 +1,96 @@
+"""The libraries side by side. They take turns, so that a slow moment of the machine's hits them all."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from statistics import median
+from typing import Any
+
+from benchmarks import servers
+
+OURS, ORM = "autocache_refs", "orm"
+PEERS = ["cacheops", "cachalot", "cache_toolbox"]
+# Operations in one turn.
+WORKLOADS = {"get": 200, "relation": 100, "by_pk": 30, "page": 20, "write_page": 20, "miss": 100, "save": 100}
+
+Table = dict[str, dict[str, float]]
+
+
+class Contender:
+    def __init__(self, library: str, database_url: str, redis_url: str) -> None:
+        env = {"BENCH_LIBRARY": library, "DATABASE_URL": database_url, "REDIS_URL": redis_url}
+        env |= {"DJANGO_SETTINGS_MODULE": "benchmarks.site.settings"}
+        command = [sys.executable, "-m", "benchmarks.site.worker"]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self.library, self.process = (
+            library,
+            subprocess.Popen(command, env=os.environ | env, text=True, **pipes),
+        )
+
+    def __call__(self, *call: Any) -> Any:
+        print(json.dumps(call), file=self.process.stdin, flush=True)
+        if not (line := self.process.stdout.readline()):
+            raise SystemExit(f"{self.library} failed.")
+        return json.loads(line)
+
+
+@contextmanager
+def contenders(redis_url: str) -> Iterator[dict[str, Contender]]:
+    with ExitStack() as stack:
+        found = {}
+        for number, library in enumerate([ORM, *PEERS, OURS]):
+            database_url = stack.enter_context(servers.database(library))
+            found[library] = Contender(library, database_url, f"{redis_url}/{number}")
+            stack.enter_context(found[library].process)
+        yield found
+
+
+def take_turns(entrants: list[Contender], workload: str, count: int, rounds: int) -> dict[str, list[float]]:
+    times: dict[str, list[float]] = {each.library: [] for each in entrants}
+    for number in range(rounds):
+        first = number % len(entrants)
+        results = {
+            each.library: each("measure", workload, count) for each in entrants[first:] + entrants[:first]
+        }
+        if len({digest for _, digest in results.values()}) > 1:
+            raise SystemExit(f"The libraries returned different results for {workload}: {results}")
+        for library, (microseconds, _) in results.items():
+            times[library].append(microseconds)
+    return times
+
+
+def compare(entrants: dict[str, Contender], rounds: int) -> Table:
+    """The median turn of each library, by workload."""
+    table = {}
+    for each in entrants.values():
+        each("warm")
+    for workload, count in WORKLOADS.items():
+        times = take_turns(list(entrants.values()), workload, count, rounds)
+        table[workload] = {library: median(found) for library, found in times.items()}
+    return table
+
+
+def overhead(entrants: dict[str, Contender], rounds: int) -> dict[str, float]:
+    """What having the app costs a model with no controller. Many short turns, since the effect is small."""
+    found = {}
+    for workload in ("other_read", "other_write"):
+        times = take_turns([entrants[ORM], entrants[OURS]], workload, 20, 40 * rounds)
+        found[workload] = median(ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)) - 1
+    return found
+
+
+def scale(entrants: dict[str, Contender]) -> dict[str, Table]:
+    calls = {
+        "relation of 1,000": ("relation", 501, 1000),
+        "relation of 10,000": ("relation", 502, 10_000),
+        "transaction of 1,000 saves": ("saves", 1000),
+        "transaction of 10,000 saves": ("saves", 10_000),
+        "`update()` of 100,000 rows": ("update", 100_000),
+        "`update()` of 1,000,000 rows": ("update", 1_000_000),
+    }
+    return {
+        name: {library: entrants[library](*call) for library in (ORM, OURS)} for name, call in calls.items()
+    }

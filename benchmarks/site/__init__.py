@@ -1,0 +1,1 @@
+"""The Django project that each contender runs, in a process of its own."""
