@@ -55,14 +55,18 @@ def _install_hooks() -> None:
     tracker.listeners.append(write_through.on_write)
     connection_created.connect(tracker.on_connect)
     request_started.connect(scopes.begin_request)
-    request_finished.connect(scopes.end_request)
-    request_finished.connect(stores.publish_after_request)
+    request_finished.connect(_on_request_finished)
     wrap_async_requests(scopes.scope)
     setting_changed.connect(_on_setting_changed)
     class_prepared.connect(_on_late_model)
     atexit.register(stores.publish_all)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_after_fork)
+
+
+def _on_request_finished(**kwargs: Any) -> None:
+    scopes.end_request()
+    stores.publish_if_due()
 
 
 def _on_setting_changed(setting: str, **kwargs: Any) -> None:

@@ -67,7 +67,7 @@ def begin_request(**kwargs: Any) -> None:
         current_scope.set(_RequestScope(current_scope.get()))
 
 
-def end_request(**kwargs: Any) -> None:
+def end_request() -> None:
     active = current_scope.get()
     if type(active) is _RequestScope:
         active.since = inf

@@ -14,25 +14,26 @@ from autocache_refs.reading.lists import ListSource
 from autocache_refs.reading.namespace import Namespace
 from autocache_refs.reading.plan import Plan
 from autocache_refs.reading.rows import RowSource, UniqueSource
-from autocache_refs.reading.source import Source, Want
+from autocache_refs.reading.source import Source
 from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import Kind, Relation
 from autocache_refs.schema.values import Unnameable
 
 
-def read_each(source: Source | None, subjects: Iterable[Any]) -> list[list[Any]] | None:
-    """Each subject's instances, or None if the ORM is to answer. Equal subjects share a list."""
+def read_each(source: Source | None, subjects: list[Any], *, share: bool = False) -> list[list[Any]] | None:
+    """Each subject's instances, or None if the ORM is to answer. With `share`, equal subjects get the same."""
     if source is None:
         return None
     try:
-        wants = [source.want(subject) for subject in subjects]
+        entries = engine.read(source, subjects)
     except Unnameable:
         return None
-    distinct: dict[tuple[str, str], Want] = {(want.key, want.name): want for want in wants}
-    entries = engine.read(source, list(distinct.values()))
-    built = {which: source.build(entry, source.db) for which, entry in zip(distinct, entries, strict=True)}
-    return [built[want.key, want.name] for want in wants]
+    build, db = source.build, source.db
+    if share:
+        built = {entry: build(entry, db) for entry in set(entries)}
+        return [built[entry] for entry in entries]
+    return [build(entry, db) for entry in entries]
 
 
 def _grouped(instances: list[Model], key: Callable[[Any], Any]) -> Iterable[list[Model]]:
@@ -119,7 +120,7 @@ class Forward(Accessor):
         return source, values if isinstance(source, RowSource) else [(value,) for value in values]
 
     def targets(self, instances: list[Model]) -> list[list[Any]] | None:
-        found = read_each(*self.entries_behind(instances, None))
+        found = read_each(*self.entries_behind(instances, None), share=True)
         if found is None or any(len(each) > 1 for each in found):
             return None
         queries.inherit_fetch_mode(instances[0], [target for each in found for target in each])
@@ -170,7 +171,7 @@ class GenericForward(Accessor):
         model = self.field.get_content_type(id=type_id, using=first._state.db).model_class()
         plan = _generic_plan(model) if model else None
         pks = [getattr(instance, self.field.fk_field) for instance in instances]
-        return read_each(plan.source(first._state.db) if plan else None, pks)
+        return read_each(plan.source(first._state.db) if plan else None, pks, share=True)
 
     def get(self, instance: Model) -> Any:
         if (found := self._targets([instance])) is None:
@@ -230,39 +231,30 @@ class Reverse(Accessor):
     def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
         return self.plan.source(using, instances[0]), instances
 
-    def _adopt(self, instance: Model, related: list[Any]) -> list[Any]:
+    def _adopt(self, instance: Model, related: list[Any]) -> None:
         queries.inherit_fetch_mode(instance, related)
-        if self.back is not None:
-            attname, name = self.back.attname, self.back.cache_name
-            value = getattr(instance, self.parent_attname)
-            for each in related:
-                if not self.relation.many or each.__dict__.get(attname) == value:
-                    each._state.__dict__.setdefault("fields_cache", {}).setdefault(name, instance)
-            if instance._state.db is None and related and self.relation.many:
-                instance._state.db = router.db_for_write(
-                    type(instance), instance=related[0]
-                )  # as Django does
-        return related
+        if self.back is None or not related:
+            return
+        attname, name, always = self.back.attname, self.back.cache_name, not self.relation.many
+        value = getattr(instance, self.parent_attname)
+        for each in related:
+            if always or each.__dict__.get(attname) == value:
+                each._state.__dict__.setdefault("fields_cache", {}).setdefault(name, instance)
+        if instance._state.db is None and not always:
+            instance._state.db = router.db_for_write(type(instance), instance=related[0])
 
-    def _entries(self, instances: list[Model]) -> list[list[Any]] | None:
-        """Each instance gets objects of its own, even if two of them are the same row."""
+    def _related(self, instances: list[Model]) -> list[list[Any]] | None:
         for instance in instances:
             self._require_saved(instance)
-        if (source := self.plan.source(None, instances[0])) is None:
+        found = read_each(*self.entries_behind(instances, None))
+        if found is None or (not self.relation.many and any(len(each) > 1 for each in found)):
             return None
-        try:
-            wants = [source.want(instance) for instance in instances]
-        except Unnameable:
-            return None
-        distinct = {(want.key, want.name): want for want in wants}
-        entries = dict(zip(distinct, engine.read(source, list(distinct.values())), strict=True))
-        found = [source.build(entries[want.key, want.name], source.db) for want in wants]
-        if not self.relation.many and any(len(each) > 1 for each in found):
-            return None
-        return [self._adopt(instance, each) for instance, each in zip(instances, found, strict=True)]
+        for instance, related in zip(instances, found, strict=True):
+            self._adopt(instance, related)
+        return found
 
     def get(self, instance: Model) -> Any:
-        if (found := self._entries([instance])) is None:
+        if (found := self._related([instance])) is None:
             return self.from_orm(instance)
         if self.relation.many:
             return found[0]
@@ -272,7 +264,7 @@ class Reverse(Accessor):
         return found[0][0]
 
     def fill(self, instances: list[Model]) -> bool:
-        if (found := self._entries(instances)) is None:
+        if (found := self._related(instances)) is None:
             return False
         for instance, related in zip(instances, found, strict=True):
             if self.relation.many:

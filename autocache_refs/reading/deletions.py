@@ -90,7 +90,7 @@ def _note_absence(instance: Model, using: str, **kwargs: Any) -> None:
             transaction.on_commit(partial(_share, session, want.key, entry))
         elif session.usable and session.store.in_database:  # which takes no stamps in a transaction
             transaction.on_commit(
-                partial(engine.read, session.source, [Want(want.value, want.name, want.key)])
+                partial(engine.read_slowly, session.source, [Want(want.value, want.name, want.key)])
             )
 
 

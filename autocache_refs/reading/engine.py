@@ -1,6 +1,8 @@
 """Reading entries, as the namespace's mode and timeouts say."""
 
 import time
+from collections.abc import Sequence
+from typing import Any
 
 from autocache_refs.counters import ReadEvent, observers
 from autocache_refs.logs import warn
@@ -17,20 +19,20 @@ from autocache_refs.store.entry import Entry
 MAX_WAITS = 2
 
 
-def read(source: Source, wants: list[Want]) -> list[Entry]:
-    """An entry for each want. Their keys must differ."""
-    peek, entries = source.peek, []
-    for want in wants:
-        if (entry := peek(want.key, want.name)) is None:
-            return read_slowly(source, wants)
-        entries.append(entry)
-    source.namespace.counters.local_hits += len(entries)
-    return entries
+def read(source: Source, subjects: Sequence[Any]) -> list[Entry]:
+    """An entry for each subject. Raises Unnameable."""
+    started, located = time.monotonic(), [source.locate(subject) for subject in subjects]
+    if (entries := source.peek_many(located)) is not None:
+        source.namespace.counters.local_hits += len(entries)
+        return entries
+    wants = {where: source.want(subject, where) for where, subject in zip(located, subjects, strict=True)}
+    found = dict(zip(wants, read_slowly(source, list(wants.values()), started), strict=True))
+    return [found[where] for where in located]
 
 
-def read_slowly(source: Source, wants: list[Want]) -> list[Entry]:
+def read_slowly(source: Source, wants: list[Want], started: float | None = None) -> list[Entry]:
     may_block()
-    started, session = time.perf_counter(), Session(source)
+    session = Session(source, started=started)
     missing = session.look_up(wants)
     if session.options.mode is Mode.MIRROR:
         _count(session, wants)
@@ -42,7 +44,7 @@ def read_slowly(source: Source, wants: list[Want]) -> list[Entry]:
         _count(session, wants)
     for observer in observers:
         keys, tiers = [want.key for want in wants], [want.tier for want in wants]
-        observer(ReadEvent(source.namespace.label, keys, tiers, time.perf_counter() - started))
+        observer(ReadEvent(source.namespace.label, keys, tiers, time.monotonic() - session.started))
     return [want.entry for want in wants]  # type: ignore[misc]
 
 

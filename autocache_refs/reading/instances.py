@@ -1,9 +1,11 @@
 """Turning an entry's rows into instances that belong to the caller alone."""
 
 import marshal
+from collections.abc import Callable
 from copy import deepcopy
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
+from functools import partial
 from inspect import getattr_static
 from typing import Any
 from uuid import UUID
@@ -26,11 +28,10 @@ _IMMUTABLE = frozenset(
 # On a new instance, these do nothing but store the value.
 _PLAIN_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor)
 
-# An instance's attributes, and its mutable ones in marshalled form.
-Template = tuple[dict[str, Any], tuple[tuple[str, bytes], ...]]
+# An instance's attributes, and how to make a copy of each mutable one.
+Template = tuple[dict[str, Any], tuple[tuple[str, Callable[[], Any]], ...]]
 
 _new = object.__new__
-_unmarshal = marshal.loads
 
 
 def own_copy(rows: list[Row]) -> list[Row]:
@@ -104,8 +105,8 @@ class Builder:
             state.adding = False
             state.db = db
             if mutable:
-                for name, data in mutable:
-                    attributes[name] = _unmarshal(data)
+                for name, copy in mutable:
+                    attributes[name] = copy()
             instances.append(instance)
         return instances
 
@@ -128,19 +129,21 @@ class Builder:
             if not _IMMUTABLE.issuperset(map(type, values)):
                 for name, value in attributes.items():
                     if type(value) not in _IMMUTABLE:
-                        if (data := _marshal(value)) is None:
+                        if (copier := _copier(value)) is None:
                             return False
-                        mutable.append((name, data))
+                        mutable.append((name, copier))
             templates.append((attributes | dict.fromkeys(name for name, _ in mutable), tuple(mutable)))
         return templates
 
 
-def _marshal(value: Any) -> bytes | None:
+def _copier(value: Any) -> Callable[[], Any] | None:
     if type(value) not in (dict, list):
         return None
+    if _IMMUTABLE.issuperset(map(type, value.values() if type(value) is dict else value)):
+        return value.copy  # type: ignore[no-any-return]
     try:
         data = marshal.dumps(value)
     except ValueError:
         return None
     # marshal turns any buffer into bytes without a word.
-    return data if repr(marshal.loads(data)) == repr(value) else None
+    return partial(marshal.loads, data) if repr(marshal.loads(data)) == repr(value) else None

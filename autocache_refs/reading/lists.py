@@ -45,15 +45,16 @@ class ListSource(Source):
         self._attname = relation.parent_attname
         self._by_int_pk = self._attname == pk.attname and type(pk).__name__.endswith("AutoField")
 
-    def want(self, subject: Any) -> Want:
-        value = getattr(subject, self._attname)
+    def value_of(self, subject: Any) -> Any:
+        return getattr(subject, self._attname)
+
+    def locate(self, subject: Any) -> tuple[str, str]:
+        value = self.value_of(subject)
         if self._by_int_pk and type(value) is int:
             name = str(value)
-            return Want(value, name, self.namespace.key(value, name, self.suffix))
+            return self.namespace.key(value, name, self.suffix), name
         pk_name = name_of(self.owner._meta.pk_fields, pk_parts(self.owner, subject.pk))
-        return Want(
-            value, name_of(self.fields, (value,)), self.namespace.key(subject.pk, pk_name, self.suffix)
-        )
+        return self.namespace.key(subject.pk, pk_name, self.suffix), name_of(self.fields, (value,))
 
     def prepare(self, want: Want, connection: Any) -> None:
         want.identity, copy = identity_of(self.fields, (want.value,), connection), self.copy_for(want)

@@ -61,10 +61,14 @@ class Namespace:
             limits = {name: getattr(options, name) for name in ("size", "max_age", "promotion", "eviction")}
             self.partition = store.tier.add(self.label, Partition(store.tier, self.counters, **limits))
 
+    def head_for(self, length: int, suffix: str) -> str | None:
+        """What comes before the name in a full key, if that is all there is to making one."""
+        return self._full_head if length + len(suffix) <= self._room else None
+
     def key(self, pk: Any, name: str, suffix: str) -> str:
         """The full backend key. `name` is the pk's name, and `suffix` is safe in a key."""
-        if self._full_head is not None and len(name) + len(suffix) <= self._room:
-            return f"{self._full_head}{name}{suffix}"
+        if (head := self.head_for(len(name), suffix)) is not None:
+            return f"{head}{name}{suffix}"
         if self.make_key is None:
             return self.store.full_key(f"{self._head}{name}{suffix}")
         if not isinstance(pk, Lookup):

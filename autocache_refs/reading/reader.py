@@ -1,6 +1,7 @@
 """Everything that one controller reads."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 from django.core.exceptions import FieldDoesNotExist
@@ -42,6 +43,7 @@ class Reader:
         self.model: Any = namespace.model
         self.rows = Plan(namespace, self.model._default_manager, lambda setting, _: RowSource(setting))
         self._lookups: dict[tuple[str, ...], tuple[list[str], Plan]] = {}
+        self._pk_of = attrgetter(self.model._meta.pk.attname)
         self.accessors: dict[str, Accessor] = {}
 
     def _orm(self, using: str | None) -> Any:
@@ -117,7 +119,8 @@ class Reader:
         if found is None:
             in_bulk: dict[Any, Any] = self._orm(using).in_bulk(wanted)
             return in_bulk
-        return {instance.pk: instance for instances in found for instance in instances}
+        pk_of = self._pk_of
+        return {pk_of(instance): instance for instances in found for instance in instances}
 
     def accessor(self, name: str) -> Accessor:
         if name not in self.accessors:

@@ -15,6 +15,7 @@ from autocache_refs.store.entry import Row
 
 # For these, the SQL of a lookup does not depend on the value.
 _SIMPLE_KEYS = ("AutoField", "IntegerField", "CharField", "SlugField", "TextField", "UUIDField")
+BIG, BIG_DIGITS = 10**19, 20
 
 
 class RowSource(Source):
@@ -29,25 +30,23 @@ class RowSource(Source):
             len(self.fields) == 1 and is_builtin(type(key)) and key.get_internal_type().endswith(_SIMPLE_KEYS)
         )
         self.takes_int = simple and key.get_internal_type().endswith(_SIMPLE_KEYS[:2])
+        self._int_head = (
+            self.namespace.head_for(BIG_DIGITS, self.suffix) if self.takes_int and not label else None
+        )
         self._reuses_sql = simple and not setting.variant
         self._sql: str | None = None
         self._owner = (
             [stamps_of(self.database.realm, self.namespace.model._meta.db_table).owned] if label else []
         )
 
-    def locate(self, pk: Any) -> tuple[str, str]:
-        """The key and name of a pk's entry."""
-        if type(pk) is int and self.takes_int:
-            name = str(pk)
-        else:
-            name = name_of(self.fields, pk_parts(self.model, pk))
+    def locate(self, subject: Any) -> tuple[str, str]:
+        if type(subject) is int and self._int_head is not None and -BIG < subject < BIG:
+            name = str(subject)
+            return f"{self._int_head}{name}{self.suffix}", name
+        name = name_of(self.fields, pk_parts(self.model, subject))
         if self.label:
-            pk = name = Lookup(f"{self.label}={name}")
-        return self.namespace.key(pk, name, self.suffix), str(name)
-
-    def want(self, subject: Any) -> Want:
-        key, name = self.locate(subject)
-        return Want(subject, name, key)
+            subject = name = Lookup(f"{self.label}={name}")
+        return self.namespace.key(subject, name, self.suffix), str(name)
 
     def prepare(self, want: Want, connection: Any) -> None:
         footprint = self.footprint
@@ -103,11 +102,13 @@ class UniqueSource(Source):
         self.fields, self.label = fields, f"{label}." if label else ""
         self._owner = stamps_of(self.database.realm, self.namespace.model._meta.db_table).owned
 
-    def want(self, subject: Any) -> Want:
-        values = [plain_value(field, value) for field, value in zip(self.fields, subject, strict=True)]
-        pairs = zip(self.fields, values, strict=True)
+    def value_of(self, subject: Any) -> Any:
+        return [plain_value(field, value) for field, value in zip(self.fields, subject, strict=True)]
+
+    def locate(self, subject: Any) -> tuple[str, str]:
+        pairs = zip(self.fields, self.value_of(subject), strict=True)
         name = self.label + ",".join(f"{field.name}={name_of((field,), (value,))}" for field, value in pairs)
-        return Want(values, name, self.namespace.key(Lookup(name), name, self.suffix))
+        return self.namespace.key(Lookup(name), name, self.suffix), name
 
     def prepare(self, want: Want, connection: Any) -> None:
         want.stamps = [*self.footprint.generations(self.copy_for(want)), *self.shape.joined, self._owner]

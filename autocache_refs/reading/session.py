@@ -9,7 +9,6 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.logs import warn
 from autocache_refs.reading.source import Source, Want
-from autocache_refs.schema.databases import address_of
 from autocache_refs.scopes import current_scope
 from autocache_refs.store.base import Item, StoreError
 from autocache_refs.store.entry import Entry, decode, encode
@@ -19,9 +18,10 @@ from autocache_refs.writing.tracker import tracker_of
 
 
 class Session:
-    def __init__(self, source: Source, *, local: bool = True) -> None:
+    def __init__(self, source: Source, *, local: bool = True, started: float | None = None) -> None:
         """`local=False` keeps a pass over a whole table out of the local tier."""
         self.partition = source.partition if local else None
+        self.started = time.monotonic() if started is None else started  # of the read
         self.source, self.store, self.counters = source, source.store, source.namespace.counters
         self.options = source.namespace.options
         self.connection = connections[source.database.alias]
@@ -34,7 +34,7 @@ class Session:
         self.claimed: str | None = None
         self.filling = False
         # False once the cache has failed, or if the connection is not the one its alias describes.
-        self.usable = address_of(self.connection.settings_dict) == source.database.address
+        self.usable = source.database.is_behind(self.connection)
         if self.usable:
             try:
                 ensure_trusted(
@@ -71,10 +71,11 @@ class Session:
         assert partition is not None
         if not any(want.key in partition.slots for want in wants):
             return wants
-        since = max(now if scope is None else min(scope.since, now), now - self.store.config.LOCAL_MAX_LAG)
+        since = self.started if scope is None else min(scope.since, self.started)
+        since = max(since, now - self.store.config.LOCAL_MAX_LAG)
         if partition.tier.synced_at <= since:
             self.store.fetch((), ())
-            if partition.tier.synced_at < since:
+            if not self.store.caught_up_since(since):
                 return wants
         missing = []
         for want in wants:

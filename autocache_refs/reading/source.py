@@ -12,10 +12,12 @@ from django.db import connections
 
 from autocache_refs.conf import config
 from autocache_refs.counters import observers
+from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.namespace import Namespace, variant_suffix
 from autocache_refs.reading.shape import Shape
 from autocache_refs.schema.databases import Database
 from autocache_refs.scopes import current_scope
+from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry, Row
 from autocache_refs.writing.tracker import writers
 
@@ -73,18 +75,18 @@ class Source(ABC):
         self.partition, self.store = self.namespace.partition, self.namespace.store
         self.db_settings = connections.settings[self.database.alias]
         self.db_name = self.db_settings["NAME"]
-        self._max_lag = config().LOCAL_MAX_LAG
+        self._alias, self._max_lag = self.database.alias, config().LOCAL_MAX_LAG
 
     def peek(self, key: str, name: str) -> Entry | None:
-        """The fastest path: a local entry that can be served without asking anyone."""
-        partition, scope = self.partition, current_scope.get()
-        if partition is None or scope is None or writers or observers:
+        """The fastest path: a local entry, where no transaction has to be considered."""
+        partition = self.partition
+        if partition is None or writers or observers:
             return None
-        now, synced_at = monotonic(), partition.tier.synced_at
-        if (
-            synced_at <= scope.since
-            or now - synced_at >= self._max_lag
-            or now >= self.store.trusted_until.get(self.database.alias, 0)
+        now, scope, synced_at = monotonic(), current_scope.get(), partition.tier.synced_at
+        if now >= self.store.trusted_until.get(self._alias, 0):
+            return None
+        if (scope is None or synced_at <= scope.since or now - synced_at >= self._max_lag) and not (
+            key in partition.slots and self._catch_up(now)
         ):
             return None
         entry = partition.get(key, now)
@@ -92,13 +94,45 @@ class Source(ABC):
             return None
         return entry
 
+    def peek_many(self, located: Sequence[tuple[str, str]]) -> list[Entry] | None:
+        """All of these keys and names from the local tier, or None."""
+        partition, fingerprint = self.partition, self.fingerprint
+        if partition is None or not located or (first := self.peek(*located[0])) is None:
+            return None
+        entries, now, get = [first], monotonic(), partition.get
+        for key, name in located[1:]:
+            entry = get(key, now)
+            if entry is None or entry.name != name or entry.fingerprint != fingerprint:
+                return None
+            entries.append(entry)
+        return entries
+
+    def _catch_up(self, now: float) -> bool:
+        may_block()
+        if not self.database.is_behind(connections[self._alias]):
+            return False
+        try:
+            self.store.fetch((), ())
+        except StoreError:
+            return False
+        # Trust is withdrawn if that found another server in the old one's place.
+        return self._alias in self.store.trusted_until and self.store.caught_up_since(now)
+
     def copy_for(self, want: Want) -> int:
         spread = self.store.spread
         return zlib.crc32(want.name.encode()) % spread if spread > 1 else 0
 
     @abstractmethod
-    def want(self, subject: Any) -> Want:
-        """Raises Unnameable."""
+    def locate(self, subject: Any) -> tuple[str, str]:
+        """The key and name of a subject's entry. Raises Unnameable."""
+
+    def value_of(self, subject: Any) -> Any:
+        """What a query compares its column with."""
+        return subject
+
+    def want(self, subject: Any, located: tuple[str, str] | None = None) -> Want:
+        key, name = located or self.locate(subject)
+        return Want(self.value_of(subject), name, key)
 
     @abstractmethod
     def prepare(self, want: Want, connection: Any) -> None:

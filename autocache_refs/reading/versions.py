@@ -23,8 +23,11 @@ def version(reader: Reader, using: str | None) -> str | None:
         key = reader.namespace.key(NAME, NAME, source.suffix)
     except Unnameable:
         return None
-    if (entry := source.peek(key, NAME)) is None:
-        session = Session(source)
+    session = Session(source)
+    # What is read from an old snapshot must not be remembered under the version that others see.
+    current = not session.tracker.streams and (session.transaction is None or session.can_share_fills())
+    if not current or (entry := source.peek(key, NAME)) is None:
+        entry = None
         try:
             entry = _read(session, key) if session.usable else None
         except StoreError:

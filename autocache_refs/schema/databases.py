@@ -29,6 +29,10 @@ class Database:
     address: tuple[str, ...]
     fingerprint: str
 
+    def is_behind(self, connection: Any) -> bool:
+        """False if a site has put a connection to somewhere else under this alias."""
+        return address_of(connection.settings_dict) == self.address
+
 
 def address_of(settings: dict[str, Any]) -> tuple[str, ...]:
     service = settings["OPTIONS"].get("service", "")

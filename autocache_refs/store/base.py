@@ -84,6 +84,7 @@ class Store(ABC):
     can_fail = True
     # True where the cache is a table, written through the site's own connections.
     in_database = False
+    publishes_unasked = False
     tier: LocalTier | None = None
     hashes: object = None  # on Redis, for write-back
     # Copies of each generation in use. Reading fewer than there are is safe.
@@ -112,6 +113,9 @@ class Store(ABC):
     def distrust(self) -> None:
         # A new dict, so that a check that began before this failure cannot restore trust.
         self.trusted_until = {}
+
+    def caught_up_since(self, moment: float) -> bool:
+        return self.tier is not None and self.tier.synced_at >= moment
 
     def exact_spread(self) -> int:
         return self.spread
@@ -164,9 +168,6 @@ class Store(ABC):
 
     @abstractmethod
     def add_totals(self, counts: Mapping[str, int]) -> None: ...
-
-    def publish_if_due(self) -> None:  # noqa: B027
-        """Called after each request, for stores that cannot publish along with other commands."""
 
     @abstractmethod
     def totals(self) -> dict[str, int]: ...

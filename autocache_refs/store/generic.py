@@ -8,7 +8,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from time import monotonic, sleep, time
+from time import sleep, time
 from typing import Any
 
 from django.core.cache.backends.base import BaseCache
@@ -196,10 +196,6 @@ class GenericStore(Store):
                 sleep(0.005)
             backend.set(self.totals_key, dict(self._totals() + Counter(counts)), None)
             backend.delete(self._claim_key(self.totals_key))
-
-    def publish_if_due(self) -> None:
-        if monotonic() >= self.publish_at:
-            self.publish()
 
     @guarded()
     def totals(self) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """The store that serves each alias of CACHES."""
 
 from contextlib import suppress
-from typing import Any
+from time import monotonic
 
 from django.conf import settings
 from django.core.cache.backends.db import DatabaseCache
@@ -35,10 +35,12 @@ def _store_class(alias: str) -> type[Store]:
     return FileStore if issubclass(backend, FileBasedCache) else GenericStore
 
 
-def publish_after_request(**kwargs: Any) -> None:
+def publish_if_due() -> None:
+    """For the stores that cannot publish along with other commands."""
     for store in list(open_stores.values()):
-        with suppress(StoreError):
-            store.publish_if_due()
+        if not store.publishes_unasked and monotonic() >= store.publish_at:
+            with suppress(StoreError):
+                store.publish()
 
 
 def publish_all() -> None:

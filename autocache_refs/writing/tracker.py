@@ -174,7 +174,10 @@ class Tracker:
                 with self._delivering(committing, recordable=inside):
                     yield not inside
             else:
-                yield False
+                try:
+                    yield False
+                finally:
+                    renew_scope()
         except BaseException:
             self._after(statement._replace(leaves_open=None), changes)
             raise
@@ -187,7 +190,6 @@ class Tracker:
         return self.connection.vendor != "postgresql" and (statement.commits_on_mysql or self._begun_in_sql)
 
     def _after(self, statement: Statement, changes: list[Change]) -> None:
-        renew_scope()
         if statement.sets_isolation:
             self._isolation_set_in_sql = True
             if self.transaction:
@@ -221,6 +223,7 @@ class Tracker:
                 parcel.recorded = False
             raise
         finally:
+            renew_scope()
             delivered = delivery.release(
                 in_doubt=in_doubt, in_transaction=not commit and self.in_transaction()
             )

@@ -17,6 +17,11 @@ from redis.exceptions import ConnectionError, NoScriptError, ReadOnlyError, Resp
 from autocache_refs.logs import warn
 from autocache_refs.store.redis.scripts import Script, script
 
+try:
+    from hiredis import pack_command
+except ImportError:
+    pack_command = None  # type: ignore[assignment]
+
 # A Script in first place stands for EVAL or EVALSHA. A callable builds its command from the incarnation.
 Command = tuple[Any, ...]
 Call = Command | Callable[[bytes], Command]
@@ -81,7 +86,13 @@ class Link:
         return (b"EVAL", first.text, *command[1:])
 
     def _write(self, commands: list[Command]) -> None:
-        self.connection.send_packed_command(self.connection.pack_commands(commands), check_health=False)
+        # redis-py's own packing takes longer than the server's answer.
+        packed = (
+            [b"".join(map(pack_command, commands))]
+            if pack_command
+            else self.connection.pack_commands(commands)
+        )
+        self.connection.send_packed_command(packed, check_health=False)
 
     def _read(self, count: int) -> list[Any]:
         replies = []

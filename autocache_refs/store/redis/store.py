@@ -11,8 +11,9 @@ from typing import Any
 from redis.exceptions import OutOfMemoryError, ResponseError
 
 from autocache_refs.counters import publishing
+from autocache_refs.scopes import current_scope
 from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Refused, Store, Tokens, guarded
-from autocache_refs.store.local import LocalTier
+from autocache_refs.store.local import LocalTier, Ticket
 from autocache_refs.store.redis import journal, scripts
 from autocache_refs.store.redis.hashes import Hashes
 from autocache_refs.store.redis.link import Command
@@ -38,6 +39,7 @@ def checked(reply: Reply) -> Any:
 
 class RedisStore(Store):
     max_members = 1000
+    publishes_unasked = True
 
     def __init__(self, alias: str) -> None:
         super().__init__(alias)
@@ -76,6 +78,22 @@ class RedisStore(Store):
             riders = [(self.totals_key, self._totals_command(counts))] if counts else []
             return self.topology.run([*jobs, *riders], urgent)[: len(jobs)]
 
+    def _run_caught_up(self, jobs: list[Job], urgent: bool = False) -> tuple[list[Reply], Ticket | None]:
+        """Run jobs, and catch the local tier up in the same round trip."""
+        tier = self.tier
+        if tier is None or not self.topology.single:
+            return self._run(jobs, urgent), None
+        # The journal goes first: whatever it does not report happens after the jobs began.
+        ticket, position, started = tier.clock, tier.position, monotonic()
+        first, *replies = self._run([("", journal.question(self.journal_key, position)), *jobs], urgent)
+        return replies, tier.catch_up(ticket, started, *journal.answer(position, *first))
+
+    def _run_after_query(self, jobs: list[Job], urgent: bool = False) -> None:
+        """In a scope, the next read would have to catch up because of that query, so do it now."""
+        ahead = current_scope.get() is not None and self.tier is not None and self.tier.used
+        for reply in self._run_caught_up(jobs, urgent)[0] if ahead else self._run(jobs, urgent):
+            checked(reply)
+
     def _totals_command(self, counts: Mapping[str, int]) -> Command:
         return (scripts.ADD_TOTALS, 1, self.totals_key, *chain.from_iterable(counts.items()))
 
@@ -87,18 +105,9 @@ class RedisStore(Store):
     @guarded()
     def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
         """Also catches the local tier up, so with no arguments that is all it does."""
-        topology, prefix = self.topology, self.prefix
-        stamp_keys = [prefix + stamp for stamp in stamps]
-        groups = topology.groups([*keys, *stamp_keys]) if keys or stamps else []
-        jobs: list[Job] = [(group[0], (b"MGET", *group)) for group in groups]
-        ticket, tier = None, self.tier
-        if tier is None or not topology.single:
-            replies = self._run(jobs)
-        else:
-            # The journal goes first: whatever it does not report happens after the MGET began.
-            ticket, position, started = tier.clock, tier.position, monotonic()
-            first, *replies = self._run([("", journal.question(self.journal_key, position)), *jobs])
-            ticket = tier.catch_up(ticket, started, *journal.answer(position, *first))
+        stamp_keys = [self.prefix + stamp for stamp in stamps]
+        groups = self.topology.groups([*keys, *stamp_keys]) if keys or stamps else []
+        replies, ticket = self._run_caught_up([(group[0], (b"MGET", *group)) for group in groups])
         if not groups:
             return Fetched([], [], ticket)
         values, tokens = _by_key(groups, replies)
@@ -130,8 +139,7 @@ class RedisStore(Store):
         if claimed is not None:
             key = self._claim_key(claimed)
             jobs.append((key, (b"DEL", key)))
-        for reply in self._run(jobs):
-            checked(reply)
+        self._run_after_query(jobs)
 
     def is_claimed(self, key: str) -> bool:
         key = self._claim_key(key)
@@ -142,23 +150,22 @@ class RedisStore(Store):
 
     @guarded(urgent=True)
     def hold(self, stamps: Sequence[str], holder: str) -> None:
-        self._write(scripts.HOLD, stamps, holder)
+        for reply in self._run(self._write_jobs(scripts.HOLD, stamps, holder), urgent=True):
+            checked(reply)
 
     @guarded(urgent=True)
     def release(self, stamps: Sequence[str], holder: str) -> None:
-        self._write(scripts.RELEASE, stamps, holder)
+        self._run_after_query(self._write_jobs(scripts.RELEASE, stamps, holder), urgent=True)
 
-    def _write(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> None:
+    def _write_jobs(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> list[Job]:
         topology, prefix = self.topology, self.prefix
         # Journaled whatever this process's LOCAL_SIZE is: other processes may have a tier.
         extra, length = ([self.journal_key], self.config.JOURNAL_LENGTH) if topology.single else ([], 0)
         arguments = (holder, length, len(prefix.encode()), milliseconds(self.config.HOLD_TIMEOUT))
-        jobs: list[Job] = [
+        return [
             (group[0], (script, len(group) + len(extra), *group, *extra, *arguments))
             for group in topology.groups([prefix + stamp for stamp in stamps])
         ]
-        for reply in self._run(jobs, urgent=True):
-            checked(reply)
 
     def scan(self, prefix: str) -> Iterator[str]:
         pattern = re.sub(r"[\\*?\[\]]", r"\\\g<0>", prefix) + "*"
