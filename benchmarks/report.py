@@ -56,7 +56,8 @@ def comparison(times: Table) -> str:
 
 def overhead(found: dict[str, float]) -> str:
     read, write = found["other_read"], found["other_write"]
-    return f"On a model with no controller, having the app changes a `get` by {read:+.1%} and a `save` by {write:+.1%}."
+    changes = f"a `get` by {read:+.1%} and a `save` by {write:+.1%}"
+    return f"On a model with no controller, having the app changes the time of {changes}."
 
 
 def scale(found: dict[str, Table], bytes_per_row: float) -> str:
@@ -92,7 +93,6 @@ def chart(times: Table) -> str:
     return (
         '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 900 330" role="img" '
         'font-family="system-ui, sans-serif" font-size="13" fill="#1f2933">\n'
-        '<title>Time for each workload. Shorter is faster.</title>\n<rect width="900" height="330" fill="#fff"/>\n'
-        + "\n".join(parts)
-        + "\n</svg>\n"
+        "<title>Time for each workload. Shorter is faster.</title>\n"
+        '<rect width="900" height="330" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )

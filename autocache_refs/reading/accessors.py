@@ -22,7 +22,7 @@ from autocache_refs.schema.values import Unnameable
 
 
 def read_each(source: Source | None, subjects: list[Any], *, share: bool = False) -> list[list[Any]] | None:
-    """Each subject's instances, or None if the ORM is to answer. With `share`, equal subjects get the same."""
+    """Each subject's instances, or None if the ORM is to answer. With `share`, equal subjects share."""
     if source is None:
         return None
     try:

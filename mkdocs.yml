@@ -1,0 +1,46 @@
+site_name: django-autocache-refs
+site_description: A Django model cache that is never stale
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      primary: teal
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      primary: teal
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - Guides:
+      - instances.md
+      - relations.md
+      - adopting.md
+      - policies.md
+      - eviction.md
+      - monitoring.md
+      - deployment.md
+      - migrating.md
+      - troubleshooting.md
+  - Categories:
+      - categories.md
+      - reference-backends.md
+  - Reference:
+      - reference.md
+      - guarantees.md
+      - benchmarks.md
+      - comparison.md
+      - architecture.md
