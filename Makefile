@@ -1,11 +1,12 @@
 # Needs only Python 3.11+ and make. Each target installs what it uses into $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+ENGINES ?= sqlite postgresql mariadb
 ADDRESS ?= 127.0.0.1:8000
 
 PY := $(VENV)/bin/python
 MANAGE := $(PY) manage.py
-PYTEST := $(PY) -m pytest -q -n auto --dist loadfile -rfE -p tests.example.skip_summary
+PYTEST := $(PY) -m pytest -q -n auto --dist loadfile -rfE -p tests.support.skip_summary
 INSTALLED := $(VENV)/installed
 ALL_EXTRAS := -e '.[redis,http,toolbar,prometheus]'
 
@@ -41,9 +42,10 @@ migrate: $(INSTALLED)/site
 	@$(MANAGE) migrate --verbosity 0
 
 test: $(INSTALLED)/test ## Run the tests, skipping those whose server is missing
-	TEST_DATABASE=sqlite $(PYTEST)
-	TEST_DATABASE=postgresql $(PYTEST) -m databases
-	TEST_DATABASE=mariadb $(PYTEST) -m databases
+	@set -e; for engine in $(ENGINES); do \
+		echo "Testing on $$engine"; \
+		TEST_DATABASE=$$engine $(PYTEST) $$(test $$engine = sqlite || echo -m databases); \
+	done
 
 lint: $(INSTALLED)/lint ## Check style and types
 	$(PY) -m ruff check
