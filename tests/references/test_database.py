@@ -66,10 +66,7 @@ def test_uncommitted_records_are_never_shared(birds, each_store, elsewhere):
     assert birds.fetch_category("birds") == BIRDS
 
 
-def test_an_old_snapshot_is_not_memoised_under_a_new_version(birds, each_store, elsewhere, request):
-    if each_store == "django-redis" and connection.vendor != "mysql":
-        reason = "version() gives the local tier's token to a transaction whose snapshot is older"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_an_old_snapshot_is_not_memoised_under_a_new_version(birds, each_store, elsewhere):
     with autocache_refs.scope(), transaction.atomic():
         if connection.vendor == "postgresql":
             connection.cursor().execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
