@@ -19,6 +19,7 @@ TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH} levels"
 TOO_MANY_DIGITS = f"a number has more than {MAX_DIGITS:,} digits"
 
 _INTEGER_BOUND = 10**MAX_DIGITS
+_CONTAINERS = (dict, list, tuple)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -59,7 +60,7 @@ def _check(value: object, depth: int) -> None:
             raise BadValue("text holds a NUL character")
         if not value.isascii() and _SURROGATE.search(value):
             raise BadValue("text holds half of a surrogate pair")
-    elif isinstance(value, dict | list | tuple):
+    elif isinstance(value, _CONTAINERS):
         _check_members(value, depth)
     elif isinstance(value, float):
         if not math.isfinite(value):
@@ -77,11 +78,13 @@ def _check_members(value: Any, depth: int) -> None:
     keyed = isinstance(value, dict)
     for step, member in value.items() if keyed else enumerate(value):
         try:
-            if keyed:
+            # Most keys and values are plain text, which is not worth a call.
+            if keyed and not (type(step) is str and step.isascii() and "\0" not in step):
                 if not isinstance(step, str):
                     raise BadValue("a key must be text")
                 _check(step, depth)
-            _check(member, depth + 1)
+            if not (type(member) is str and member.isascii() and "\0" not in member):
+                _check(member, depth + 1)
         except BadValue as error:
             error.path = (step, *error.path)
             raise

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import ujson
 from django.db.models import ExpressionWrapper, F, TextField
@@ -45,6 +45,31 @@ class Outcome:
 
     def __str__(self) -> str:
         return f"{self.records}" + (f" (legacy: {self.legacy})" if self.legacy != Counts() else "")
+
+
+class _Row(NamedTuple):
+    """A row as it should be. With neither form, it should be gone."""
+
+    name: str
+    current: Form | None
+    legacy: Form | None
+
+    def size(self) -> int:
+        return (len(self.current[0]) if self.current else 0) + (len(self.legacy[0]) if self.legacy else 0)
+
+    def instance(self, category: Category) -> Reference:
+        record, position = (Encoded(self.current[0]), self.current[1]) if self.current else (None, UNPLACED)
+        legacy, legacy_position = (
+            (Encoded(self.legacy[0]), self.legacy[1]) if self.legacy else (None, UNPLACED)
+        )
+        return Reference(
+            category_id=category.pk,
+            name=self.name,
+            record=record,
+            legacy=legacy,
+            position=position,
+            legacy_position=legacy_position,
+        )
 
 
 class _Plan:
@@ -101,15 +126,9 @@ class _Plan:
     def form(self, domain: AuditDomain, name: str) -> Form | None:
         return self.wanted[domain].get(name, self.stored[domain].get(name))
 
-    def size(self, name: str) -> int:
-        return sum(len(form[0]) for domain in COLUMNS if (form := self.form(domain, name)))
-
-    def row(self, category: Category, name: str) -> Reference:
-        values: dict[str, Any] = {}
-        for domain, (column, position) in COLUMNS.items():
-            form = self.form(domain, name)
-            values[column], values[position] = (Encoded(form[0]), form[1]) if form else (None, UNPLACED)
-        return Reference(category_id=category.pk, name=name, **values)
+    def forms(self) -> Iterator[_Row]:
+        for name in self.names:
+            yield _Row(name, self.form(V2, name), self.form(LEGACY, name))
 
     def changes(self, names: list[str]) -> Iterator[Change]:
         for name in names:
@@ -140,20 +159,20 @@ def refresh(
     with rows.writing(name) as category:
         plan = _Plan(category, contents, prune)
         done = 0
-        for names in batches(plan.names, plan.size):
-            _write(category, plan, names)
-            author.audit(name, plan.changes(names))
-            done += len(names)
+        for batch in batches(plan.forms(), _Row.size):
+            _write(category, plan, batch)
+            author.audit(name, plan.changes([row.name for row in batch]))
+            done += len(batch)
             progress(done, len(plan.names))
     return plan.outcome
 
 
-def _write(category: Category, plan: _Plan, names: list[str]) -> None:
+def _write(category: Category, plan: _Plan, batch: list[_Row]) -> None:
     # An upsert, because the cost of bulk_update's CASE grows with the square of the batch.
     rows.upsert(
-        [plan.row(category, name) for name in names if plan.size(name)],
+        [row.instance(category) for row in batch if row.current or row.legacy],
         key=["category", "name"],
         fields=[column for pair in COLUMNS.values() for column in pair],
     )
-    if gone := [plan.pks[name] for name in names if not plan.size(name)]:
+    if gone := [plan.pks[row.name] for row in batch if not (row.current or row.legacy)]:
         rows.references().filter(pk__in=gone).only("pk").delete()

@@ -1,3 +1,6 @@
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,6 +17,18 @@ from autocache_refs.references.refresh import refresh
 from autocache_refs.references.sources import open_source
 
 PROGRESS_ROWS = 10_000
+OBJECTS_PER_COLLECTION = 100_000
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """At its usual pace, the garbage collector walks a large category's records again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and max(usual[0], OBJECTS_PER_COLLECTION), *usual[1:])  # zero means off
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 class Command(BaseCommand):
@@ -32,6 +47,7 @@ class Command(BaseCommand):
         add("--prune", action="store_true", help="Delete the records that the source lacks.")
         add("--user", metavar="NAME", help="Audit each change under this name.")
 
+    @_rare_collections()
     def handle(self, *args: Any, **options: Any) -> None:
         self.verbosity, dry_run = options["verbosity"], options["dry_run"]
         asked = list(dict.fromkeys(options["categories"]))
