@@ -48,6 +48,14 @@ def shown(url: str) -> str:
     return f"{scheme}://{host.rpartition('@')[2]}{slash}{path}"
 
 
+def _headers(value: Any) -> dict[str, str]:
+    """The message leaves the value out, since it may hold a token."""
+    texts = [*value, *value.values()] if isinstance(value, Mapping) else [None]
+    if not all(isinstance(text, str) and text.isascii() and text.isprintable() for text in texts):
+        raise ImproperlyConfigured("headers must be a dict from a name to a value, each one line of ASCII.")
+    return {name: text.strip() for name, text in value.items()}
+
+
 def _httpx() -> Any:
     try:
         import httpx
@@ -78,7 +86,7 @@ class Downloader:
         self.timeout = v.clean("timeout", timeout, v.positive(v.seconds))
         self.retries = v.clean("retries", retries, v.count)
         self.backoff = v.clean("backoff", backoff, v.seconds)
-        self.headers = dict(headers or {})
+        self.headers = _headers({} if headers is None else headers)
 
     def get(self, url: str, etag: str | None = None, absent: tuple[int, ...] = ()) -> Answer:
         """A 200, a 304 if `etag` still matches, or a status in `absent`. Anything else is a SourceError."""

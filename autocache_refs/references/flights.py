@@ -5,11 +5,17 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Generic, TypeVar
 
+from autocache_refs.references import forks
+
 T = TypeVar("T")
 
 
 class Flights(Generic[T]):
     def __init__(self) -> None:
+        self._forget_threads()
+        forks.watch(self)
+
+    def _forget_threads(self) -> None:
         self._lock = threading.Lock()
         self._open: dict[Hashable, tuple[int, Future[T]]] = {}
 
@@ -33,4 +39,4 @@ class Flights(Generic[T]):
 
     def _close(self, key: Hashable) -> None:
         with self._lock:
-            del self._open[key]
+            self._open.pop(key, None)  # gone already if the fetch forked

@@ -38,8 +38,7 @@ def test_a_broken_file_is_neither_served_nor_overwritten(tmp_path, caplog):
     backend, path = FileSystemBackend(tmp_path), write(tmp_path / "birds.json", BIRDS)
     backend.fetch_category("birds")
     write(path, '{\n"wren": ')
-    assert backend.fetch_category("birds") == BIRDS
-    assert FileSystemBackend(tmp_path).fetch_category("birds") is None
+    assert backend.fetch_category("birds") is None
     assert "birds.json, line 2" in caplog.text
     with pytest.raises(InvalidData, match="line 2"):
         backend.update_model("birds", "auk", {})

@@ -36,7 +36,8 @@ def test_a_fault_never_replaces_a_download(site, tmp_path, fault, caplog):
     site.pages[CLIP] = {"lens": {"name": "lens"}}
     good = GitHubBackend(tmp_path, base_url=site.url).fetch_category("clip")
     site.script = [FAULTS[fault][0]]
-    assert GitHubBackend(tmp_path, base_url=site.url, **impatient(fault)).fetch_category("clip") == good
+    restarted = GitHubBackend(tmp_path, base_url=site.url, serve_last_good=True, **impatient(fault))
+    assert restarted.fetch_category("clip") == good
     assert FAULTS[fault][1] in caplog.text
     assert json.loads((tmp_path / "legacy/clip.json").read_text()) == site.pages[CLIP]
     assert json.loads((tmp_path / "clip.json").read_text())["lens"]["record_type"] == "clip"
@@ -82,7 +83,9 @@ def test_requests_are_conditional(site, tmp_path):
 def test_fallback_and_then_the_last_good_copy(site, tmp_path):
     site.publish("birds", BIRDS)
     spare = write(tmp_path / "birds.json", {"spare": {}})
-    backend = HTTPBackend(site.url, fallback=FileSystemBackend(tmp_path), retries=0, cache_ttl_seconds=0)
+    backend = HTTPBackend(
+        site.url, fallback=FileSystemBackend(tmp_path), retries=0, cache_ttl_seconds=0, serve_last_good=True
+    )
     assert backend.fetch_category("birds") == BIRDS
     site.script = [reply(500)]
     assert backend.fetch_category("birds") == {"spare": {}}
@@ -101,6 +104,16 @@ def test_a_primary_that_is_down(tmp_path):
     assert backend.fetch_all_categories() == {"birds": BIRDS}
     assert backend.get_legacy_json("birds") == OLD_BIRDS
     assert not backend.health_check()
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [("headers", "secret"), ("headers", {"Key": "secret\n"}), ("headers", {"Key": None}), ("branch", None)],
+)
+def test_a_bad_argument_is_named_without_showing_a_token(site, tmp_path, option, value):
+    with pytest.raises(ImproperlyConfigured, match=f"^{option} must be") as raised:
+        GitHubBackend(tmp_path, base_url=site.url, **{option: value})
+    assert "secret" not in str(raised.value)
 
 
 def test_without_httpx_the_error_names_the_extra(site, monkeypatch):

@@ -8,9 +8,10 @@ from typing import Any
 
 import ujson
 
-from autocache_refs import validators as v
+from autocache_refs.references import forks
 from autocache_refs.references.backends.base import ModelReferenceBackend
-from autocache_refs.references.backends.shelf import Shelf
+from autocache_refs.references.backends.lifetime import Lifetime, clean_ttl
+from autocache_refs.references.backends.shelf import COUNTS, Shelf
 from autocache_refs.references.kinds import Records, ReplicateMode
 from autocache_refs.references.records import Snapshot
 
@@ -23,33 +24,42 @@ class ReplicaBackendBase(ModelReferenceBackend):
     """Keeps two independent caches, of current and of legacy forms. For primaries as well as replicas."""
 
     def __init__(
-        self, mode: ReplicateMode | str = ReplicateMode.REPLICA, *, cache_ttl_seconds: float | None = None
+        self,
+        mode: ReplicateMode | str = ReplicateMode.REPLICA,
+        *,
+        cache_ttl_seconds: float | None = None,
+        soft_timeout: float | None = None,
+        serve_last_good: bool = False,
     ) -> None:
         super().__init__(mode)
-        self._set_cache_ttl_seconds(cache_ttl_seconds)
+        self._lifetime = Lifetime.clean(cache_ttl_seconds, soft_timeout, serve_last_good)
         self._lock = threading.RLock()
         self._async_locks: dict[asyncio.AbstractEventLoop | None, asyncio.Lock] = {}
         self._v2_shelf = Shelf(
-            lambda: self.cache_ttl_seconds,
+            self._lifetime,
             lambda category: self._get_file_path_for_validation(category),
             lambda category: self._additional_cache_validation(category),
         )
         self._legacy_shelf = Shelf(
-            lambda: self.cache_ttl_seconds,
+            self._lifetime,
             lambda category: self._get_legacy_file_path_for_validation(category),
         )
+        forks.watch(self)
+
+    def _forget_threads(self) -> None:
+        self._lock = threading.RLock()
 
     @property
     def cache_ttl_seconds(self) -> float | None:
         """None means for ever. A change applies to what is already cached."""
-        return self._cache_ttl_seconds
+        return self._lifetime.ttl
 
     @cache_ttl_seconds.setter
     def cache_ttl_seconds(self, seconds: float | None) -> None:
         self._set_cache_ttl_seconds(seconds)
 
     def _set_cache_ttl_seconds(self, seconds: float | None) -> None:
-        self._cache_ttl_seconds: float | None = v.clean("cache_ttl_seconds", seconds, v.optional(v.seconds))
+        self._lifetime.ttl = clean_ttl(seconds)
 
     @property
     def lock(self) -> threading.RLock:
@@ -95,21 +105,21 @@ class ReplicaBackendBase(ModelReferenceBackend):
         super().mark_stale(category)
 
     def get_statistics(self) -> dict[str, Any]:
-        shelves = (self._v2_shelf, self._legacy_shelf)
-        counts = {
-            name: sum(getattr(each, name) for each in shelves) for name in ("hits", "fetches", "errors")
-        }
+        counts = {name: self._v2_shelf.counts[name] + self._legacy_shelf.counts[name] for name in COUNTS}
         return {**super().get_statistics(), "cached_categories": len(self._v2_shelf.copies), **counts}
 
     def _failures(self) -> int:
-        return self._v2_shelf.errors + self._legacy_shelf.errors
+        return self._v2_shelf.counts["errors"] + self._legacy_shelf.counts["errors"]
 
     # For subclasses.
 
     def _fetch_with_cache(
         self, category: str, fetch_fn: Callable[[], Records | None], *, force_refresh: bool = False
     ) -> Records | None:
-        """The cached records, or those of `fetch_fn()`. Threads that miss together share one call."""
+        """The cached records, or those of `fetch_fn()`. Threads that miss together share one call.
+
+        Past `soft_timeout`, `fetch_fn` is called in another thread after this has returned.
+        """
         snapshot = self._v2_shelf.fetch(category, lambda: _frozen(fetch_fn()), force_refresh)
         return snapshot.load() if snapshot else None
 

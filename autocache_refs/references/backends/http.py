@@ -18,7 +18,7 @@ NAMES = "model_categories"
 
 
 class HTTPBackend(ReplicaBackendBase):
-    """While the primary fails, reads go to `fallback`, and failing that get the last good copy."""
+    """While the primary fails, reads go to `fallback`."""
 
     def __init__(
         self,
@@ -27,20 +27,25 @@ class HTTPBackend(ReplicaBackendBase):
         *,
         fallback: ModelReferenceBackend | None = None,
         cache_ttl_seconds: float | None = 60,
+        soft_timeout: float | None = None,
+        serve_last_good: bool = False,
         timeout: float = 10,
         retries: int = 2,
         backoff: float = 0.5,
         headers: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__(
-            v.clean("mode", mode, v.one_of(ReplicateMode.REPLICA)), cache_ttl_seconds=cache_ttl_seconds
+            v.clean("mode", mode, v.one_of(ReplicateMode.REPLICA)),
+            cache_ttl_seconds=cache_ttl_seconds,
+            soft_timeout=soft_timeout,
+            serve_last_good=serve_last_good,
         )
         self.fallback: ModelReferenceBackend | None = v.clean(
             "fallback", fallback, v.optional(v.instance_of(ModelReferenceBackend, "a backend"))
         )
         self._thread_sensitive = fallback is not None and fallback._thread_sensitive
         self._primary = Primary(v.clean("url", url, base_url), Downloader(timeout, retries, backoff, headers))
-        self._listing = Shelf(lambda: self.cache_ttl_seconds, lambda key: None)
+        self._listing = Shelf(self._lifetime, lambda key: None)
         # Apart from the caches, which may hold the fallback's records in place of those an ETag stands for.
         self._tagged: dict[tuple[str, AuditDomain], tuple[str, Snapshot]] = {}
 
@@ -66,7 +71,7 @@ class HTTPBackend(ReplicaBackendBase):
         )
 
     def mark_stale(self, category: str) -> None:
-        self._listing.invalidate(NAMES)
+        self._listing.expire(NAMES)  # one stale category must not hide the last good copies of the others
         if self.fallback:
             self.fallback.mark_stale(category)
         super().mark_stale(category)

@@ -1,0 +1,65 @@
+"""The threads that refresh copies which are past their soft timeout."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable
+
+from django.db import connections
+
+from autocache_refs.logs import logger, warn
+from autocache_refs.references import forks
+
+THREADS = 2
+MAX_PENDING = 1000
+# Between the starts of two refreshes of one copy, so that a failing source is not asked on every read.
+PAUSE_SECONDS = 30
+
+
+class Background:
+    """Not an executor, whose threads would keep a process from exiting until every download had ended."""
+
+    def __init__(self) -> None:
+        self._forget_threads()
+        forks.watch(self)
+
+    def _forget_threads(self) -> None:
+        self.changed = threading.Condition()
+        self.threads = 0
+        self._queue: deque[tuple[Hashable, Callable[[], object]]] = deque()
+        self._pending: set[Hashable] = set()
+
+    def submit(self, key: Hashable, refresh: Callable[[], object]) -> None:
+        """Does nothing while a refresh with this key waits or runs, or too many do."""
+        with self.changed:
+            if key in self._pending or len(self._pending) >= MAX_PENDING:
+                return
+            if self.threads < THREADS:
+                try:
+                    threading.Thread(target=self._work, name="autocache-categories", daemon=True).start()
+                except RuntimeError as error:  # the reader has a valid copy, and must still get it
+                    warn("%s could not be started: %s", "A background refresh", error)
+                    return
+                self.threads += 1
+            self._pending.add(key)
+            self._queue.append((key, refresh))
+
+    def _work(self) -> None:
+        done: Hashable = None
+        while True:
+            with self.changed:
+                self._pending.discard(done)
+                if not self._queue:
+                    self.threads -= 1
+                    self.changed.notify_all()
+                    return
+                done, refresh = self._queue.popleft()
+            try:
+                try:
+                    refresh()
+                finally:
+                    connections.close_all()
+            except BaseException:  # a thread that ended here would never be replaced
+                logger.exception("A category could not be refreshed in the background.")
+
+
+background = Background()
