@@ -11,6 +11,7 @@ from django.db import Error
 from autocache_refs.logs import warn
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
+from autocache_refs.scopes import renew_scope
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.writing import outbox
 
@@ -87,4 +88,5 @@ def ensure_trusted(store: Store, database: Database, connection: Any, *, in_tran
     except Error as error:
         warn("Undelivered invalidations could not be read from the database %r: %r", database.alias, error)
         raise StoreError("Undelivered invalidations could not be read.") from error
+    renew_scope()  # another process may have applied the records a moment ago
     trusted[database.alias] = started + store.config.RECOVERY_INTERVAL
