@@ -1,3 +1,4 @@
+import gc
 import io
 from itertools import pairwise
 
@@ -201,3 +202,19 @@ def test_an_export_loads_back_equal(birds, tmp_path):
         run("export_categories", "fish", "--output", tmp_path)
     with pytest.raises(CommandError, match="Could not export"):
         run("export_categories", "--output", tmp_path / "birds.json")
+
+
+@pytest.mark.parametrize("user", ["", " ", "a\0"])
+def test_a_user_who_could_not_be_audited_is_refused(rows, tmp_path, user):
+    with pytest.raises(CommandError, match="--user"):
+        run("refresh_categories", "--source", write(tmp_path / "birds.json", BIRDS), "--user", user)
+    assert rows.fetch_category("birds") is None
+
+
+def test_an_overlong_cell_names_the_limit_and_the_collector_is_restored(rows, tmp_path):
+    usual, errors = gc.get_threshold(), io.StringIO()
+    source = write(tmp_path / "birds.csv", f"name,song\nwren,{'a' * 200_000}")
+    with pytest.raises(CommandError):
+        call_command("refresh_categories", source=source, verbosity=0, stderr=errors)
+    assert "birds.csv, line 2: a cell passes the limit of 131,072" in errors.getvalue()
+    assert gc.get_threshold() == usual

@@ -172,6 +172,34 @@ def test_backends_that_share_a_cache_share_a_refresh(remote, site, clock):
     assert len(site.requests) == 2
 
 
+def test_any_cache_can_share_a_backend_that_raises(any_cache, clock):
+    class Bare(refs.ModelReferenceBackend):
+        def fetch_category(self, category, *, force_refresh=False):
+            if not answers:
+                raise refs.SourceError("down")
+            return answers.pop(0)
+
+    answers = [OLD, NEW]
+    backend = refs.RedisBackend(Bare(), cache_ttl_seconds=1000, soft_timeout=100, serve_last_good=True)
+    for seconds, expected in [(0, OLD), (100, OLD), (0, NEW), (1000, NEW)]:
+        clock.advance(seconds)
+        assert backend.fetch_category("birds") == expected
+        settle()
+    assert counts(backend, "refreshes", "last_good_hits", "errors") == (1, 1, 1)
+    backend.mark_stale("birds")
+    assert backend.fetch_category("birds") is None
+
+
+def test_a_wrapped_backend_cannot_bring_back_what_another_process_invalidated(site, on_redis):
+    site.publish("birds", OLD)
+    inner = (refs.HTTPBackend(site.url, retries=0, serve_last_good=True) for _ in range(2))
+    first, second = (refs.RedisBackend(each, serve_last_good=True) for each in inner)
+    assert first.fetch_category("birds") == OLD
+    second.mark_stale("birds")
+    site.script = [reply(500)]
+    assert first.fetch_category("birds") is None
+
+
 @pytest.mark.parametrize("wanted", [False, True])
 def test_the_last_good_copy_is_served_only_on_request(remote, site, clock, wanted):
     backend = remote.make(**({"serve_last_good": True} if wanted else {}))

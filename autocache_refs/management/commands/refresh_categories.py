@@ -13,6 +13,7 @@ from autocache_refs.references.backends.database import forget_rows
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import Format
 from autocache_refs.references.manager import ModelReferenceManager
+from autocache_refs.references.names import name_fault
 from autocache_refs.references.refresh import refresh
 from autocache_refs.references.sources import open_source
 
@@ -51,6 +52,8 @@ class Command(BaseCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         self.verbosity, dry_run = options["verbosity"], options["dry_run"]
         asked = list(dict.fromkeys(options["categories"]))
+        if options["user"] is not None and (fault := name_fault(str(options["user"]))):
+            raise CommandError(f"--user {fault}.")  # or the changes would be made, and audited under nobody
         try:
             manager = ModelReferenceManager()
             source = open_source(

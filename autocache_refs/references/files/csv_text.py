@@ -106,6 +106,11 @@ def _rows(
             yield line, [cell.strip() for cell in cells] if trim else cells
             line = start + reader.line_num + 1
     except csv.Error as error:
+        if "field limit" in str(error):
+            cause = (
+                f"a cell passes the limit of {csv.field_size_limit():,} characters, or a quote is left open"
+            )
+            raise at_line(origin, line, cause) from None
         raise at_line(origin, line, f"invalid CSV ({error}); check the quotes in this row") from None
 
 
