@@ -45,13 +45,13 @@ def _study_models() -> None:
     """Validates every option, and touches neither a database nor a cache."""
     overrides()
     watched()
-    deletions.connect_receivers()
     write_through.connect_receivers()
 
 
 def _install_hooks() -> None:
     checks.register_all()
     tracker.track_all_connections()
+    tracker.delete_listeners.append(deletions.before_delete)
     tracker.listeners.append(write_through.on_write)
     connection_created.connect(tracker.on_connect)
     request_started.connect(scopes.begin_request)

@@ -14,6 +14,7 @@ from django.db import connections, transaction
 from django.test.utils import setup_databases, teardown_databases
 
 from autocache_refs.resets import reset
+from autocache_refs.writing import recovery
 from tests.support import databases
 from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for, django_redis, with_second
 from tests.support.clock import Clock
@@ -179,3 +180,10 @@ def own_redis(use_cache, tmp_path):
     with RedisServer(tmp_path / "redis") as server:
         use_cache(with_second(django_redis(server.url)))
         yield server
+
+
+@pytest.fixture(autouse=True)
+def forget_debts():
+    """What one test could not deliver is not owed to the next one's cache."""
+    yield
+    recovery._ledgers.clear()

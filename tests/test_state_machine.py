@@ -150,6 +150,12 @@ def machine(evict, elsewhere, clock):
             for write in writes:
                 self.attempt(*write)
 
+        @rule(name=st.sampled_from(sorted(WRITES)), a=pks, b=pks)
+        def write_compare_and_roll_back(self, name, a, b):
+            self.begin()
+            self.write_and_compare(name, a, b)
+            self.end(commit=False, pk=a)
+
         @rule(pk=pks)
         def read_on_another_connection(self, pk):
             elsewhere(lambda: self.compare([pk]))

@@ -5,22 +5,22 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cache
 from itertools import islice
 from typing import Any, Protocol
-from weakref import WeakSet, ref
+from weakref import finalize
 
 from django.db import connections
 
 Run = Callable[[], Any]
+Running = AbstractContextManager[None]
 
 UNKNOWN_WRITE = "CALL"
 
 
 class Observer(Protocol):
-    streams: WeakSet[Any]  # the cursors of `iterator()` calls that have not finished
-
     def commit(self, run: Run) -> None: ...
     def rolled_back(self) -> None: ...
+    def beginning(self) -> None: ...
     def left_transaction(self) -> None: ...
-    def running(self, sql: Any) -> AbstractContextManager[None]: ...
+    def running(self, sql: Any, cursor: Any) -> Running: ...
 
 
 def on_new_wrapper(callback: Callable[[Any], object]) -> None:
@@ -39,7 +39,6 @@ def observe(connection: Any, observer: Observer) -> None:
     commit, rollback, close = connection._commit, connection._rollback, connection._close
     set_autocommit, switch = connection.set_autocommit, connection._set_autocommit
     make_cursor, make_debug_cursor = connection.make_cursor, connection.make_debug_cursor
-    chunked_cursor = connection.chunked_cursor
 
     def _rollback() -> None:
         rollback()
@@ -56,6 +55,8 @@ def observe(connection: Any, observer: Observer) -> None:
             observer.commit(lambda: switch(autocommit))  # SQLite and MySQL commit what is pending
         else:
             switch(autocommit)
+        if not autocommit and connection.autocommit:
+            observer.beginning()
 
     def public_set_autocommit(*args: Any, **kwargs: Any) -> None:
         try:
@@ -68,43 +69,28 @@ def observe(connection: Any, observer: Observer) -> None:
         wrapper.__class__ = _watched_cursor(wrapper.__class__)
         return wrapper
 
-    def stream() -> Any:
-        cursor = chunked_cursor()
-        observer.streams.add(cursor)
-        close_cursor, reference = cursor.close, ref(cursor)
-
-        def close_stream() -> None:
-            if (finished := reference()) is not None:
-                observer.streams.discard(finished)
-            close_cursor()
-
-        cursor.close = close_stream
-        return cursor
-
     connection.autocache_observer = observer
     connection._commit = lambda: observer.commit(commit)
     connection._rollback, connection._close = _rollback, _close
     connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit
     connection.make_cursor = lambda cursor: watched(make_cursor(cursor))
     connection.make_debug_cursor = lambda cursor: watched(make_debug_cursor(cursor))
-    if connection.vendor == "sqlite":
-        connection.chunked_cursor = stream
 
 
-def _call(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Any:
-    with observer.running(sql):
-        return method(*args, **kwargs)
+def _call(running: Running, method: Run) -> Any:
+    with running:
+        return method()
 
 
 @contextmanager
-def _enter(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Iterator[Any]:
-    with observer.running(sql), method(*args, **kwargs) as value:
+def _enter(running: Running, method: Run) -> Iterator[Any]:
+    with running, method() as value:
         yield value
 
 
-def _iterate(method: Any, observer: Observer, sql: Any, args: Any, kwargs: Any) -> Iterator[Any]:
-    with observer.running(sql):
-        yield from method(*args, **kwargs)
+def _iterate(running: Running, method: Run) -> Iterator[Any]:
+    with running:
+        yield from method()
 
 
 def _first(args: Any, kwargs: Any) -> Any:
@@ -135,7 +121,9 @@ def _watched_cursor(base: Any) -> Any:
             # Raises AttributeError where the driver has no such method, as the plain wrapper does.
             found = getattr(super(watched, wrapper) if hasattr(base, name) else wrapper.cursor, name)
             observer = wrapper.db.autocache_observer
-            return lambda *args, **kwargs: run(found, observer, sql_of(args, kwargs), args, kwargs)
+            return lambda *args, **kwargs: run(
+                observer.running(sql_of(args, kwargs), wrapper), lambda: found(*args, **kwargs)
+            )
 
         return property(method)
 
@@ -174,6 +162,18 @@ def finish_statement(wrapper: Any, result: Any) -> Any:
         return result
     wrapper.cursor = _Drained(wrapper)
     return wrapper.cursor
+
+
+def after_closing(wrapper: Any, callback: Run) -> None:
+    close = wrapper.close
+
+    def close_then_call() -> None:
+        try:
+            close()
+        finally:
+            callback()
+
+    wrapper.close = finalize(wrapper, close_then_call)  # also when it is dropped without being closed
 
 
 @contextmanager

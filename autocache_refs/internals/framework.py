@@ -42,5 +42,6 @@ def redis_cache_client(backend: Any) -> Any:
     return backend._cache
 
 
-def cache_table_database(backend: Any) -> str:
-    return router.db_for_write(backend.cache_model_class)
+def cache_table_databases(backend: Any) -> tuple[str, str]:
+    """Where the database cache reads, and where it writes."""
+    return router.db_for_read(backend.cache_model_class), router.db_for_write(backend.cache_model_class)

@@ -115,6 +115,17 @@ def converters(column: Any, connection: Any) -> list[Callable[[Any, Any, Any], A
     return [*connection.ops.get_db_converters(column), *column.get_db_converters(connection)]
 
 
+def convert(rows: list[Row], columns: list[Any], connection: Any) -> list[list[Any]]:
+    steps = [
+        (at, column, step) for at, column in enumerate(columns) for step in converters(column, connection)
+    ]
+    converted = [list(row) for row in rows]
+    for values in converted if steps else ():
+        for at, column, step in steps:
+            values[at] = step(values[at], column, connection)
+    return converted
+
+
 def replay(queryset: Any, rows: list[Row], alias: str) -> list[Model]:
     """Evaluate a queryset as if the database had returned these rows."""
     queryset = queryset.using(alias)

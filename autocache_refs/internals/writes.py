@@ -32,7 +32,8 @@ class OrmWrite:
 
     def __init__(self, compiler: Any) -> None:
         self.query, self.connection = compiler.query, compiler.connection
-        self.table: str = self.query.get_meta().db_table
+        self.model = self.query.get_meta().concrete_model
+        self.table: str = self.model._meta.db_table
         self.wheres: list[Any] = []
 
     def matched(self, columns: Sequence[str]) -> Values | None:
@@ -120,7 +121,7 @@ class Insert(OrmWrite):
 class Update(OrmWrite):
     def matched_nothing(self, cursor: Any) -> bool:
         # The count means little for a view, or before the rows of a RETURNING have been fetched.
-        return bool(cursor.rowcount == 0 and cursor.description is None and self.query.get_meta().managed)
+        return bool(cursor.rowcount == 0 and cursor.description is None and self.model._meta.managed)
 
     def assigned(self, column: str) -> list[Any] | None:
         for field, _, value in self.query.values:

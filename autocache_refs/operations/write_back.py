@@ -104,7 +104,7 @@ class Buffer:
             else:
                 self._start_timer()
                 if waiting >= self.namespace.options.max_dirty:
-                    tracker_of(connections[self.alias]).when_committed(self.flush)
+                    tracker_of(connections[self.alias]).when_committed(self.flush, in_autocommit=True)
                 return
         self._rows().filter(pk=pk).update(**{each.attname: each.value for each in slots.values()})
         for slot in slots if self.enabled else ():
@@ -124,6 +124,7 @@ class Buffer:
     def _flush_on_time(self) -> None:
         self.timer = None
         try:
+            transaction.set_autocommit(True, self.alias)  # whatever the site's AUTOCOMMIT is
             self.flush()
         except Exception as error:
             logger.warning("Write-backs of %s are still waiting: %r", self.namespace.label, error)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from django.db import connections
 from django.db.models import Model
-from django.db.models.signals import m2m_changed, post_delete, post_save
+from django.db.models.signals import post_save
 
 from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.warming import warm_batch
@@ -36,30 +36,19 @@ def _interests() -> dict[str, list[Interest]]:
                 or model._meta.db_table not in watched().tables
             ):
                 continue
+            # A statement does not say which pk its insert got.
+            post_save.connect(_on_save, sender=model)
             for each in lineage(model):
                 if shares_pk(model, each):
                     found.setdefault(each._meta.db_table, []).append(Interest(controller, None))
             for relation in relations_of(model).values() if controller.caches_relations else ():
                 if (link := relation.link) and link.is_relation and link.target_field.primary_key:
                     found.setdefault(link.model._meta.db_table, []).append(Interest(controller, relation))
-    if found:
-        _connect_receivers(found)
     return found
 
 
 def connect_receivers() -> None:
     _interests()
-
-
-def _connect_receivers(interests: dict[str, list[Interest]]) -> None:
-    """Signals tell what a statement does not: the pk that an insert got, and the parent that a row left."""
-    for controller, relation in (each for found in interests.values() for each in found):
-        if relation is None:
-            post_save.connect(_on_save, sender=controller.model)
-        else:
-            post_delete.connect(_on_delete, sender=relation.link.model)
-            if relation.through:
-                m2m_changed.connect(_on_unlink, sender=relation.through)
 
 
 class Refill:
@@ -83,12 +72,12 @@ def _schedule(tracker: Tracker, work: list[tuple[Interest, list[Any]]]) -> None:
     if not any(rows for _, rows in work):
         return
     transaction = tracker.current()
-    waiting = [each for each in transaction.after_commit if isinstance(each, Refill)] if transaction else []
+    waiting = [each for each in transaction.in_autocommit if isinstance(each, Refill)] if transaction else []
     refill = waiting[0] if waiting else Refill(tracker.connection.alias)
     for interest, rows in work:
         refill.add(interest, rows)
     if not waiting:
-        tracker.when_committed(refill)
+        tracker.when_committed(refill, in_autocommit=True)
 
 
 def on_write(tracker: Tracker, changes: list[Change]) -> None:
@@ -109,21 +98,3 @@ def _on_save(sender: type[Model], instance: Model, created: bool, using: str, **
     if created:
         own = [each for each in _interests().get(sender._meta.db_table, ()) if each.relation is None]
         _schedule(tracker_of(connections[using]), [(each, [instance.pk]) for each in own])
-
-
-def _on_delete(sender: type[Model], instance: Model, using: str, **kwargs: Any) -> None:
-    interests = _interests().get(sender._meta.db_table, ())
-    work = [(each, [vars(instance).get(each.relation.link.attname)]) for each in interests if each.relation]
-    _schedule(tracker_of(connections[using]), work)
-
-
-def _on_unlink(
-    sender: type[Model], instance: Model, action: str, model: Any, using: str, **kwargs: Any
-) -> None:
-    if action in ("post_remove", "post_clear"):
-        work = []
-        for each in _interests().get(sender._meta.db_table, ()):
-            owner = each.controller.model
-            others = list(kwargs["pk_set"] or ()) if issubclass(model, owner) else []
-            work.append((each, [*others, *([instance.pk] if isinstance(instance, owner) else [])]))
-        _schedule(tracker_of(connections[using]), work)

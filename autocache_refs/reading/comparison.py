@@ -31,7 +31,7 @@ def compare(session: Session, wants: list[Want]) -> dict[str, Entry]:
         entry, want.entry = want.entry, Entry(rows)
         if entry is not None and _spelled(entry.rows) != _spelled(rows):
             suspects[want.key] = entry
-    if not suspects or not session.tracker.sees_latest():
+    if not suspects or not session.tracker.visibility.sees_latest():
         return {}
     try:
         # A write through Django since the look-up explains a difference, and has dropped a stamp.

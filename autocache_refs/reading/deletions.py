@@ -1,99 +1,68 @@
 """Caching the absence of a deleted row. The DELETE stands in for the fill's query."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
-
-from django.apps import apps
-from django.db import connections
-from django.db.models import Model
-from django.db.models.signals import post_delete, pre_delete
 
 from autocache_refs.logs import logger
 from autocache_refs.reading import engine
-from autocache_refs.reading.reader import Reader
 from autocache_refs.reading.session import Session, item_for
-from autocache_refs.reading.source import Want
 from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.entry import Entry
-from autocache_refs.writing.tracker import tracker_of
-from autocache_refs.writing.transactions import Transaction
+from autocache_refs.writing.changes import Change
+from autocache_refs.writing.tracker import Tracker
 
 # A larger delete leaves the rest to be found missing when somebody asks.
 MAX_PER_TRANSACTION = 100
 
 
-class Prepared:
-    def __init__(self) -> None:
-        self.count = 0
-        self.absences: dict[int, list[tuple[Session, Want]]] = {}
-
-
-_prepared: WeakKeyDictionary[Transaction, Prepared] = WeakKeyDictionary()
-
-
 @until_reset
-def _controllers(concrete: Any) -> list[Any]:
-    models = [model for model in declarations() if model._meta.concrete_model is concrete]
-    return [controller for model in models for controller in declarations()[model]]
+def _controllers(table: str) -> list[Any]:
+    return [
+        each for model, found in declarations().items() if model._meta.db_table == table for each in found
+    ]
 
 
-def connect_receivers() -> None:
-    for model in apps.get_models():
-        if _controllers(model._meta.concrete_model):
-            pre_delete.connect(_take_stamps, sender=model)
-            post_delete.connect(_note_absence, sender=model)
+def before_delete(tracker: Tracker, change: Change) -> Callable[[Change], None]:
+    """Any insert of a pk that the DELETE does not see will drop a stamp that is taken here."""
+    transaction, sessions = tracker.current(), []
+    if transaction is None or transaction.test or transaction.absences < MAX_PER_TRANSACTION:
+        for controller in _controllers(change.table.name):
+            # A site's own manager is not called, since its delete must not depend on it.
+            plan = controller.reader().rows if controller.options().backend in change.table.backends else None
+            if plan is not None and plan.constant and (source := plan.source(tracker.connection.alias)):
+                session = Session(source, reads=False)
+                session.filling = session.usable and not source.store.in_database
+                copies = map(source.footprint.generations, range(source.store.spread))
+                session.take([*source.extra_stamps(), *(stamp for stamps in copies for stamp in stamps)])
+                sessions.append(session)
+    return partial(_after_delete, tracker, sessions)
 
 
-def _take_stamps(sender: type[Model], instance: Model, using: str, **kwargs: Any) -> None:
-    """Any insert of this pk that the DELETE does not see will drop a stamp taken here."""
-    transaction = tracker_of(connections[using]).current()
-    if transaction is None:
-        return
-    prepared = _prepared.setdefault(transaction, Prepared())
-    prepared.count += 1
-    if prepared.count > MAX_PER_TRANSACTION and transaction.test is None:
-        return
-    try:
-        found = [
-            _prepare(each.reader(), instance.pk, using) for each in _controllers(sender._meta.concrete_model)
-        ]
-    except Exception:  # from a site's own manager or make_key, which a delete must not depend on
-        logger.debug("The absence of a deleted %s is not cached.", sender._meta.label, exc_info=True)
-    else:
-        prepared.absences[id(instance)] = [each for each in found if each]
+def _after_delete(tracker: Tracker, sessions: list[Session], change: Change) -> None:
+    named = [row[0] if len(row) == 1 else row for row in change.rows]
+    pks = (named if change.removed is None else change.removed)[:MAX_PER_TRANSACTION]
+    if transaction := tracker.current():
+        transaction.absences += len(pks)
+    for session in sessions if pks else ():
+        if change.removed is None or session.store.in_database:
+            # The server does not say what it removed, or stamps could not be taken: ask afterwards.
+            tracker.when_committed(partial(engine.read, session.source, pks), in_autocommit=True)
+        elif session.filling:
+            try:
+                _note_absences(tracker, session, pks)
+            except Exception:  # from a site's own make_key
+                logger.debug("An absence of %s is not cached.", session.source.namespace.label, exc_info=True)
 
 
-def _prepare(reader: Reader, pk: Any, using: str) -> tuple[Session, Want] | None:
-    if (source := reader.rows.source(using)) is None:
-        return None
-    session, want = Session(source), source.want(pk)
-    session.filling = session.usable
-    want.stamps = [*source.footprint.generations(source.copy_for(want)), *source.extra_stamps()]
-    session.take(want.stamps)
-    return session, want
-
-
-def _note_absence(instance: Model, using: str, **kwargs: Any) -> None:
-    tracker = tracker_of(connections[using])
-    transaction = tracker.current()
-    prepared = _prepared.get(transaction) if transaction else None
-    absences = prepared.absences.pop(id(instance), ()) if prepared else ()
-    # A trigger or a row-level policy can keep a row that Django believes it has deleted.
-    if transaction is None or not tracker.deleted_all_named:
-        return
-    for session, want in absences:
+def _note_absences(tracker: Tracker, session: Session, pks: list[Any]) -> None:
+    source, items = session.source, []
+    for want in map(source.want, pks):
+        want.stamps = [*source.footprint.generations(source.copy_for(want)), *source.extra_stamps()]
         entry = Entry([])
-        if session.stamp(want, entry):
-            transaction.keep(want.key, entry)
-            transaction.on_commit(partial(_share, session, want.key, entry))
-        elif session.usable and session.store.in_database:  # which takes no stamps in a transaction
-            transaction.on_commit(
-                partial(engine.read_slowly, session.source, [Want(want.value, want.name, want.key)])
-            )
-
-
-def _share(session: Session, key: str, entry: Entry) -> None:
-    item = item_for(key, entry)
-    session.put([item] if item else [])
+        if session.stamp(want, entry) and (item := item_for(want.key, entry)):
+            items.append(item)
+            if session.transaction is not None:
+                session.transaction.keep(want.key, entry)
+    tracker.when_committed(partial(session.put, items))

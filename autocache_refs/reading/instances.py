@@ -17,7 +17,7 @@ from django.db.models.fields.files import FileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.signals import post_init, pre_init
 
-from autocache_refs.internals.queries import converters
+from autocache_refs.internals.queries import convert, converters
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.schema.values import is_builtin
 from autocache_refs.store.entry import Entry, Row
@@ -41,17 +41,6 @@ def own_copy(rows: list[Row]) -> list[Row]:
         return memoryview(bytes(value)) if isinstance(value, memoryview) else deepcopy(value)
 
     return [tuple(map(copy, row)) for row in rows]
-
-
-def convert(rows: list[Row], columns: list[Any], connection: Any) -> list[list[Any]]:
-    steps = [
-        (at, column, step) for at, column in enumerate(columns) for step in converters(column, connection)
-    ]
-    converted = [list(row) for row in rows]
-    for values in converted if steps else ():
-        for at, column, step in steps:
-            values[at] = step(values[at], column, connection)
-    return converted
 
 
 def _unpatched(function: Any) -> bool:

@@ -6,10 +6,9 @@ from typing import Any
 from django.db.models import QuerySet
 
 from autocache_refs.conf import config
-from autocache_refs.internals.queries import Compiled, filter_sharing_joins
+from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins
 from autocache_refs.keys import escape
 from autocache_refs.reading.footprint import Footprint
-from autocache_refs.reading.instances import convert
 from autocache_refs.reading.namespace import pk_parts
 from autocache_refs.reading.source import Setting, Source, Stamper, Want
 from autocache_refs.schema.relations import Relation
@@ -30,7 +29,7 @@ class ListSource(Source):
         self.owner, self.content_type = self.namespace.model, content_type
         self.linking_model = relation.through or relation.model
         self.linking = Footprint(relation.through, realm, backend) if relation.through else self.footprint
-        self.departures = self.linking.writes
+        self.write_stamps += self.linking.writes
         self.link_stamps = stamps_of(realm, self.link.model._meta.db_table)
         self._wide = [
             stamps_of(realm, self.owner._meta.db_table).owned,

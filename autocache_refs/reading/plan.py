@@ -15,7 +15,7 @@ from autocache_refs.reading.namespace import Namespace
 from autocache_refs.reading.shape import Shape
 from autocache_refs.reading.source import Setting, Source
 from autocache_refs.resets import reset
-from autocache_refs.schema.databases import database_for
+from autocache_refs.schema.databases import database_for, route_of
 from autocache_refs.scopes import bypassing
 
 
@@ -50,9 +50,9 @@ class Plan:
         if not self.constant:
             return self._for_this_call(using, instance)
         if using is None and self.routed:
-            route: Any = self._route(instance)
+            route: Any = route_of(self.model, instance)
         else:
-            route = using or (instance and instance._state.db) or DEFAULT_DB_ALIAS
+            route = using or (None if instance is None else instance._state.db) or DEFAULT_DB_ALIAS
         try:
             source = self._sources[route]
         except KeyError:
@@ -65,10 +65,6 @@ class Plan:
             return None
         return source
 
-    def _route(self, instance: Model | None) -> tuple[str, str]:
-        hints = {} if instance is None else {"instance": instance}
-        return router.db_for_read(self.model, **hints), router.db_for_write(self.model, **hints)
-
     def _for_this_call(self, using: str | None, instance: Model | None) -> Source | None:
         may_block()
 
@@ -77,11 +73,18 @@ class Plan:
 
         first = [get_queryset()]
         chosen = using or queries.chosen_database(first[0])
-        read, write = (chosen, chosen) if chosen else self._route(instance)
+        read, write = (chosen, chosen) if chosen else route_of(self.model, instance)
         return self._build(lambda: first.pop() if first else get_queryset(), read, write, instance)
 
-    def _build(self, get_queryset: Callable[[], Any], read: str, write: str, instance: Any) -> Source | None:
+    def _build(
+        self, get_queryset: Callable[[], Any], read: str, write: str | None, instance: Any
+    ) -> Source | None:
         may_block()
+        if write is None:
+            self._give_up(
+                f"no router says whether {read!r} is a replica; let db_for_write() name its primary, or it"
+            )
+            return None
         connections[write]  # raises Django's own error for an unknown alias
         database = database_for(write)
 

@@ -16,7 +16,7 @@ from autocache_refs.reading.rows import RowSource, UniqueSource
 from autocache_refs.reading.source import Want
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.schema.tables import lineage
-from autocache_refs.schema.values import Unnameable
+from autocache_refs.schema.values import Unnameable, plain_value
 
 
 class UnknownRelation(AttributeError):
@@ -79,7 +79,9 @@ class Reader:
         given = tuple(lookups)
         order, plan = self._lookups.get(given) or self._lookups.setdefault(given, self._plan_lookup(given))
         values = [lookups[name] for name in order]
-        return plan, values[0] if plan is self.rows and len(values) == 1 else tuple(values)
+        if plan is self.rows and len(values) == 1:
+            return plan, plain_value(self.model._meta.pk, values[0])
+        return plan, tuple(values)
 
     def get_by(self, lookups: dict[str, Any], using: str | None) -> Any:
         plan, subject = self.plan_for(lookups)

@@ -5,12 +5,11 @@ from typing import Any
 
 from django.db.models import QuerySet
 
-from autocache_refs.internals.queries import Compiled, run
-from autocache_refs.reading.instances import convert
+from autocache_refs.internals.queries import Compiled, convert, run
 from autocache_refs.reading.namespace import Lookup, pk_parts
 from autocache_refs.reading.source import Setting, Source, Stamper, Want
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.values import is_builtin, name_of, plain_value, underlying
+from autocache_refs.schema.values import is_builtin, name_of, plain_value, prepared, underlying
 from autocache_refs.store.entry import Row
 
 # For these, the SQL of a lookup does not depend on the value.
@@ -81,7 +80,7 @@ class RowSource(Source):
     def _query(self, pk: Any, connection: Any) -> list[Row]:
         """Compiling costs more than the query itself, so the SQL is kept where that is safe."""
         field = underlying(self.fields[0])
-        params = (field.get_db_prep_value(pk, connection),) if self._reuses_sql else None
+        params = (prepared(field, pk, connection),) if self._reuses_sql else None
         if params and self.takes_int:
             low, high = connection.ops.integer_field_range(field.get_internal_type())
             if (low is not None and params[0] < low) or (high is not None and params[0] > high):

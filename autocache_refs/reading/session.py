@@ -18,7 +18,9 @@ from autocache_refs.writing.tracker import tracker_of
 
 
 class Session:
-    def __init__(self, source: Source, *, local: bool = True, started: float | None = None) -> None:
+    def __init__(
+        self, source: Source, *, local: bool = True, reads: bool = True, started: float | None = None
+    ) -> None:
         """`local=False` keeps a pass over a whole table out of the local tier."""
         self.partition = source.partition if local else None
         self.started = time.monotonic() if started is None else started  # of the read
@@ -35,11 +37,10 @@ class Session:
         self.filling = False
         # False once the cache has failed, or if the connection is not the one its alias describes.
         self.usable = source.database.is_behind(self.connection)
-        if self.usable:
+        self._sees_latest: bool | None = None
+        if self.usable and reads:
             try:
-                ensure_trusted(
-                    self.store, source.database, self.connection, in_transaction=bool(self.transaction)
-                )
+                ensure_trusted(self.store, source.database, self.tracker)
             except StoreError:
                 self.fail()
 
@@ -138,7 +139,9 @@ class Session:
         return won
 
     def can_share_fills(self) -> bool:
-        return not self.in_test and self.tracker.sees_latest()
+        if self._sees_latest is None:
+            self._sees_latest = self.tracker.visibility.sees_latest()
+        return not self.in_test and self._sees_latest
 
     def begin_fill(self, wants: list[Want], *, claim: bool) -> bool:
         """Take the stamps known beforehand. False if another reader is already filling this entry."""
@@ -155,7 +158,7 @@ class Session:
 
     def _on_standby(self) -> bool:
         alias = self.connection.alias
-        if alias == DEFAULT_DB_ALIAS or not self.tracker.on_standby():
+        if alias == DEFAULT_DB_ALIAS or not self.tracker.visibility.is_standby():
             return False
         warn(
             "The database %r is a replica, so it fills nothing. Name its primary in AUTOCACHE['REPLICAS'].",
@@ -189,7 +192,8 @@ class Session:
         return len(tokens) == len(entry.stamps)
 
     def place(self, want: Want, entry: Entry) -> list[Item]:
-        uncommitted = self.transaction is not None and self.transaction.touches(self.source.departures)
+        # By table, since an entry's own stamps do not show that its row was inserted or that a member left.
+        uncommitted = self.transaction is not None and self.transaction.touches(self.source.write_stamps)
         if uncommitted or not (self._may_share(entry) and self.can_share_fills()):
             if self.transaction is not None:
                 self.transaction.keep(want.key, entry)

@@ -63,8 +63,6 @@ class Setting:
 class Source(ABC):
     # The columns that tell apart the wants of one batch.
     fields: Sequence[Any] = ()
-    # Written when a row leaves. What is left does not depend on that row, so its stamps would not show it.
-    departures: Sequence[str] = ()
 
     def __init__(self, setting: Setting, suffix: str = "") -> None:
         self.setting, self.namespace, self.shape = setting, setting.namespace, setting.shape
@@ -72,6 +70,7 @@ class Source(ABC):
         self.suffix = suffix + variant_suffix(setting.variant) + setting.database.key_suffix
         self.fingerprint = setting.shape.fingerprint + suffix
         self.build = setting.shape.build
+        self.write_stamps = [*self.footprint.writes, *self.shape.joined]  # of every table that a fill reads
         self.partition, self.store = self.namespace.partition, self.namespace.store
         self.db_settings = connections.settings[self.database.alias]
         self.db_name = self.db_settings["NAME"]

@@ -25,28 +25,28 @@ def version(reader: Reader, using: str | None) -> str | None:
         return None
     session = Session(source)
     # What is read from an old snapshot must not be remembered under the version that others see.
-    current = not session.tracker.streams and (session.transaction is None or session.can_share_fills())
+    current = not session.in_test and not session.tracker.visibility.has_snapshot()
     if not current or (entry := source.peek(key, NAME)) is None:
         entry = None
         try:
-            entry = _read(session, key) if session.usable else None
+            entry = _read(session, key, current) if session.usable else None
         except StoreError:
             session.fail()
     return None if entry is None else str(entry.decoded)
 
 
-def _read(session: Session, key: str) -> Entry | None:
+def _read(session: Session, key: str, current: bool) -> Entry | None:
     source, store, transaction = session.source, session.store, session.transaction
-    stamps = (*source.footprint.writes, *source.shape.joined)
+    stamps = tuple(source.write_stamps)
     _, tokens, session.ticket = store.fetch((), stamps)
     if None in tokens:
         tokens, _ = store.take(stamps, None, None)
     if None in tokens:
         return None
     private = ""
-    if transaction is not None and (transaction.touches(stamps) or not session.can_share_fills()):
+    if transaction is not None and (transaction.touches(stamps) or not current):
         private = f"{transaction.id} {transaction.clock}"
-    elif session.tracker.streams:
+    elif not current:
         return None
     entry = Entry([], source.fingerprint, NAME, stamps, expires_at=inf, filled_at=inf)
     entry.decoded = digest(repr((key, source.fingerprint, tokens, private)))

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from django.db import DEFAULT_DB_ALIAS, connections
+from django.db import DEFAULT_DB_ALIAS, connections, router
 
 from autocache_refs.conf import config
 from autocache_refs.internals.framework import test_worker_number
@@ -35,12 +35,12 @@ class Database:
 
 
 def address_of(settings: dict[str, Any]) -> tuple[str, ...]:
-    service = settings["OPTIONS"].get("service", "")
-    return str(settings["NAME"]), str(settings["HOST"]), str(settings["PORT"]), service
+    service = settings.get("OPTIONS", {}).get("service", "")
+    return (*(str(settings.get(name, "")) for name in ("NAME", "HOST", "PORT")), service)
 
 
 def primary_of(alias: str) -> str:
-    return config().REPLICAS.get(alias) or connections.settings[alias]["TEST"].get("MIRROR") or alias
+    return config().REPLICAS.get(alias) or connections.settings[alias].get("TEST", {}).get("MIRROR") or alias
 
 
 @until_reset
@@ -78,6 +78,23 @@ def notice_move(alias: str) -> None:
     ):
         del _known[alias]
         reset()
+
+
+def route_of(model: Any, instance: Any) -> tuple[str, str | None]:
+    """Where the ORM would read, and that database's primary, or None if there is no telling."""
+    hints = {} if instance is None else {"instance": instance}
+    read = router.db_for_read(model, **hints)
+    try:
+        asked = (
+            each.db_for_write(model, **hints) for each in router.routers if hasattr(each, "db_for_write")
+        )
+        write = next(filter(None, asked), None)
+    except Exception:
+        return read, read  # a router that forbids writing to this model
+    if write is not None:
+        return read, write
+    unrouted = (None if instance is None else instance._state.db) or DEFAULT_DB_ALIAS
+    return read, read if read == unrouted or primary_of(read) != read else None
 
 
 def primaries() -> list[Database]:

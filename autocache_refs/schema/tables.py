@@ -13,7 +13,6 @@ from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
 from django.db.models import DO_NOTHING, F, Model
-from django.db.models.signals import post_delete
 
 from autocache_refs.conf import config
 from autocache_refs.internals.queries import is_constant
@@ -28,8 +27,8 @@ class Table:
     label: str
     key: tuple[Any, ...]  # its primary key's fields; empty if its models disagree about them
     links: dict[str, Any] = field(default_factory=dict)  # the columns that lists are selected by
-    # For each content-type column, the object-id column that it goes with.
-    type_links: dict[str, str] = field(default_factory=dict)
+    # Each column that can add to a link's lists (a content type, a through row's other end), with that link.
+    companions: set[tuple[str, str]] = field(default_factory=set)
     backends: set[str] = field(default_factory=set)  # the caches that may hold something of it
 
 
@@ -116,7 +115,7 @@ def _steps(step: Any) -> Iterator[Any]:
 
 def _ordered_by(model: Any) -> Iterator[Any]:
     """The models that Meta.ordering joins."""
-    for term in model._meta.ordering:
+    for term in model._meta.ordering or ():
         parts = [term] if isinstance(term, str | F) else term.flatten()
         for part in parts:
             current = model
@@ -151,10 +150,6 @@ def _may_join(model: Any, manager: Any) -> set[Any]:
     return found | _closure([model], _ordered_by)
 
 
-def _name_the_rows(**kwargs: Any) -> None:
-    """Django deletes by pk when a receiver is connected, and otherwise by a filter that names no row."""
-
-
 @until_reset
 def watched() -> WatchedTables:
     result = WatchedTables()
@@ -169,9 +164,6 @@ def watched() -> WatchedTables:
         for backend in backends:
             result.watch(model, backend)
     result.finish()
-    for model in apps.get_models(include_auto_created=True):
-        if model._meta.db_table in result.tables:
-            post_delete.connect(_name_the_rows, sender=model)
     return result
 
 
@@ -189,10 +181,10 @@ def _watch_controller(result: WatchedTables, model: Any, relations: bool, backen
     for each in sorted(models, key=lambda each: each._meta.label):
         result.watch(each, backend)
     for relation in lists:
-        link, type_link = relation.link, relation.type_link
+        link, companion = relation.link, relation.type_link or relation.target_link
         result.tables[link.model._meta.db_table].links[link.column] = link
-        if type_link is not None:
-            result.tables[type_link.model._meta.db_table].type_links[type_link.column] = link.column
+        if companion is not None:
+            result.tables[companion.model._meta.db_table].companions.add((companion.column, link.column))
 
 
 def extra_models() -> list[type[Model]]:

@@ -83,12 +83,17 @@ def values_named(fields: Sequence[Any], name: str) -> tuple[Any, ...]:
     return tuple(field.to_python(unquote(part)) for field, part in zip(fields, parts, strict=True))
 
 
+def prepared(field: Any, value: Any, connection: Any) -> Any:
+    """A value as a lookup gives it to the driver."""
+    return field.get_db_prep_value(field.get_prep_value(value), connection, prepared=True)
+
+
 def identity_of(fields: Sequence[Any], values: Sequence[Any], connection: Any) -> str | None:
     """From Python values. None if there is no telling which other values the database finds equal."""
-    prepared = [
-        field.get_db_prep_value(value, connection) for field, value in zip(fields, values, strict=True)
-    ]
-    return identity_of_prepared(fields, prepared, connection)
+    pairs = zip(fields, values, strict=True)
+    return identity_of_prepared(
+        fields, [prepared(field, value, connection) for field, value in pairs], connection
+    )
 
 
 def identity_of_prepared(fields: Sequence[Any], values: Sequence[Any], connection: Any) -> str | None:

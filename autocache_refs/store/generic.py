@@ -7,7 +7,7 @@ import pickle
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from time import sleep, time
 from typing import Any
 
@@ -16,10 +16,8 @@ from django.core.cache.backends.dummy import DummyCache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.cache.backends.memcached import BaseMemcachedCache, PyMemcacheCache
 from django.core.files import locks
-from django.db import Error, connections
 from django.utils.module_loading import import_string
 
-from autocache_refs.internals.framework import cache_table_database
 from autocache_refs.keys import digest
 from autocache_refs.store.base import Fetched, Item, Store, Tokens, guarded
 
@@ -222,27 +220,3 @@ class FileStore(GenericStore):
         with open(os.path.join(folder, "autocache.lock"), "ab") as file:
             locks.lock(file, locks.LOCK_EX)
             return backend.add(key, value, timeout)
-
-
-class DatabaseStore(GenericStore):
-    """Never writes inside a transaction of the site's.
-
-    There its rows would be invisible to writers and would block them, and the backend swallows
-    errors, such as a deadlock, that have already rolled the transaction back.
-    """
-
-    in_database = True
-
-    def can_write(self) -> bool:
-        with self.backend() as backend:
-            connection = connections[cache_table_database(backend)]
-        return connection.get_autocommit() and not connection.in_atomic_block
-
-    def hold(self, stamps: Sequence[str], holder: str) -> None:
-        if self.can_write():
-            super().hold(stamps, holder)
-
-    def publish(self) -> None:
-        with suppress(Error, RuntimeError):  # at exit, a test's database is gone or blocked
-            if self.can_write():
-                super().publish()

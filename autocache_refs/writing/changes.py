@@ -19,6 +19,7 @@ class Change:
     # For those who refill: the pks it names, and the parents that rows were given to.
     rows: Values = field(default_factory=list)
     parents: list[tuple[str, Any]] = field(default_factory=list)
+    removed: list[Any] | None = None  # the pks that a DELETE said it removed
     created: Sequence[Any] = ()  # instances, whose pks may not be known yet
 
 
@@ -61,9 +62,9 @@ def _by_row(write: OrmWrite, table: Table, realm: str) -> Change:
         if (identity := identity_of_prepared(table.key, row, connection)) is None:
             return Change(table)
         stamps.add(names.row(identity))
-    for type_column, id_column in table.type_links.items():
-        if write.assigned(type_column) != [] and write.assigned(id_column) == []:
-            return Change(table, None, rows)  # given to a parent whose id is not in the statement
+    for column, link_column in table.companions:
+        if write.assigned(column) != [] and write.assigned(link_column) == []:
+            return Change(table, None, rows)  # it adds to the list of a parent that it does not name
     for column, link in table.links.items():
         if (values := write.assigned(column)) is None:
             return Change(table, None, rows)

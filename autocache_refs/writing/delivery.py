@@ -70,12 +70,18 @@ class Delivery:
                     parcels[alias] = Parcel(store_for(alias), realm)
                 parcels[alias].changes.append(change)
         self.parcels = list(parcels.values())
+        self.uses_database = any(parcel.store.in_database for parcel in self.parcels)
 
     def hold(self, *, in_transaction: bool) -> None:
         for parcel in self.parcels:
             parcel.held = parcel.send(parcel.store.hold, self.holder)
             if not parcel.held and in_transaction:
                 parcel.record(self.connection, True)  # commits with the write, or not at all
+
+    def forget_records(self) -> None:
+        """The commit failed, so what was recorded in its transaction may be gone."""
+        for parcel in self.parcels:
+            parcel.recorded = False
 
     def release(self, *, in_doubt: bool = False, in_transaction: bool = False) -> bool:
         """Whether every cache was reached. If the commit may yet happen, holds are left to expire."""

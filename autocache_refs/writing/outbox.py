@@ -3,11 +3,11 @@
 Its SQL is not logged, so it never shows up in a site's query counts.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from django.db import Error, OperationalError, ProgrammingError, connections
+from django.db import Error, OperationalError, ProgrammingError
 
 from autocache_refs.internals.connections import unlogged_cursor
 from autocache_refs.logs import warn
@@ -46,48 +46,30 @@ def _savepoint(cursor: Any, needed: bool) -> Iterator[None]:
     except Exception:
         cursor.execute("ROLLBACK TO SAVEPOINT autocache")
         raise
-
-
-def apply(connection: Any, backend: str, drop: Callable[[list[str]], None], *, in_transaction: bool) -> None:
-    """Pass the recorded tables to `drop`, then delete the records. Raises if they cannot be read."""
-    with _outside_transaction(connection, in_transaction) as usable, unlogged_cursor(usable) as cursor:
-        try:
-            with usable.wrap_database_errors:
-                cursor.execute(
-                    f"SELECT id FROM {TABLE} WHERE backend = %s LIMIT {DELETES_PER_ROUND}", [backend]
-                )
-        except (ProgrammingError, OperationalError) as error:
-            if isinstance(error, ProgrammingError) or "no such table" in str(error):
-                return  # not migrated, so nothing can have been recorded
-            raise
-        if not (ids := [row[0] for row in cursor.fetchall()]):
-            return
-        # Asked after the ids, so that every record about to be deleted is covered.
-        cursor.execute(f"SELECT DISTINCT table_name FROM {TABLE} WHERE backend = %s", [backend])
-        drop([row[0] for row in cursor.fetchall()])
-        with suppress(Error), usable.wrap_database_errors:  # whoever looks next will delete them
-            for at in range(0, len(ids), DELETE_BATCH):
-                batch = ids[at : at + DELETE_BATCH]
-                cursor.execute(f"DELETE FROM {TABLE} WHERE id IN ({', '.join(['%s'] * len(batch))})", batch)
-
-
-@contextmanager
-def _outside_transaction(connection: Any, in_transaction: bool) -> Iterator[Any]:
-    """The site's transaction may have an old snapshot, and would keep the records locked."""
-    if not in_transaction or connection.vendor == "sqlite":  # a second connection there would be blocked
-        yield connection
-        return
-    other = connections.create_connection(connection.alias)
-    try:
-        other.set_autocommit(True)
-        if other.vendor == "postgresql":
-            # The site's own transaction may have the table locked, by truncating it.
-            with unlogged_cursor(other) as cursor:
-                cursor.execute("BEGIN")
-                cursor.execute("SET LOCAL lock_timeout = '200ms'")
-        yield other
-        if other.vendor == "postgresql":
-            with unlogged_cursor(other) as cursor:
-                cursor.execute("COMMIT")
     finally:
-        other.close()
+        cursor.execute("RELEASE SAVEPOINT autocache")
+
+
+def read(connection: Any, backend: str, *, in_transaction: bool) -> tuple[list[int], list[str]]:
+    """Some records' ids, and the tables of all of them. Raises if they cannot be read."""
+    try:
+        # Only on PostgreSQL does an error spoil the transaction.
+        guard = in_transaction and connection.vendor == "postgresql"
+        with unlogged_cursor(connection) as cursor, _savepoint(cursor, guard):
+            cursor.execute(f"SELECT id FROM {TABLE} WHERE backend = %s LIMIT {DELETES_PER_ROUND}", [backend])
+            if not (ids := [row[0] for row in cursor.fetchall()]):
+                return [], []
+            # Asked after the ids, so that every record that will be deleted is covered.
+            cursor.execute(f"SELECT DISTINCT table_name FROM {TABLE} WHERE backend = %s", [backend])
+            return ids, [row[0] for row in cursor.fetchall()]
+    except (ProgrammingError, OperationalError) as error:
+        if isinstance(error, ProgrammingError) or "no such table" in str(error):
+            return [], []  # not migrated, so nothing can have been recorded
+        raise
+
+
+def delete(connection: Any, ids: list[int]) -> None:
+    with suppress(Error), unlogged_cursor(connection) as cursor:  # whoever looks next will delete them
+        for at in range(0, len(ids), DELETE_BATCH):
+            batch = ids[at : at + DELETE_BATCH]
+            cursor.execute(f"DELETE FROM {TABLE} WHERE id IN ({', '.join(['%s'] * len(batch))})", batch)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -67,26 +68,32 @@ def pay(store: Store) -> None:
         store.release(stamps, holder)
 
 
-def ensure_trusted(store: Store, database: Database, connection: Any, *, in_transaction: bool) -> None:
+def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
     """Raises StoreError if the cache must not be read."""
-    trusted, started = store.trusted_until, monotonic()
-    if started < trusted.get(database.alias, 0):
+    trusted, looked_at = store.trusted_until, monotonic()
+    if looked_at < trusted.get(database.alias, 0):
         return
     if not store.can_fail:
         trusted[database.alias] = float("inf")
+        return
+    connection, transaction = tracker.connection, tracker.current()
+    if transaction is not None and transaction.checked.get(store.alias) is trusted:
         return
     if store.breaker.retry_at is not None:
         store.fetch((), [stamps_of(database.realm, "").writes])  # no use looking until the cache answers
     pay(store)
     try:
-        outbox.apply(
-            connection,
-            store.alias,
-            lambda tables: drop_tables(store, [(database.realm, table) for table in tables]),
-            in_transaction=in_transaction,
-        )
+        ids, tables = outbox.read(connection, store.alias, in_transaction=transaction is not None)
     except Error as error:
         warn("Undelivered invalidations could not be read from the database %r: %r", database.alias, error)
         raise StoreError("Undelivered invalidations could not be read.") from error
+    if ids:
+        drop_tables(store, [(database.realm, table) for table in tables])
+        tracker.when_committed(partial(outbox.delete, connection, ids))  # or they would stay locked
     renew_scope()  # another process may have applied the records a moment ago
-    trusted[database.alias] = started + store.config.RECOVERY_INTERVAL
+    if tracker.visibility.has_snapshot():
+        # It saw the records as they were when it began. That serves it, but others only for a while.
+        if transaction is None:
+            return
+        transaction.checked[store.alias], looked_at = trusted, tracker.visibility.began_at
+    trusted[database.alias] = max(trusted.get(database.alias, 0), looked_at + store.config.RECOVERY_INTERVAL)

@@ -57,6 +57,7 @@ class Statement(NamedTuple):
     leaves_open: bool | None = None  # whether a transaction is open afterwards, if it says
     controls: bool = False  # begins or ends a transaction or savepoint
     sets_isolation: bool = False
+    several: bool = False
 
 
 READ = Statement()
@@ -87,6 +88,7 @@ def _classify(sql: str) -> Statement:
         writes=anywhere or not _READS.issuperset(words) or bool(_has_write_word(searched)),
         writes_anywhere=anywhere,
         commits=commits,
+        several=len(parts) > 1,
         commits_on_mysql=not undoes and not _STAY_IN_TRANSACTION.issuperset(words),
         undoes=undoes,
         leaves_open=leaves_open,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
-from weakref import WeakSet, finalize
+from weakref import finalize
 
 from django.db import DatabaseError, InterfaceError, OperationalError, connections
 
@@ -14,48 +14,38 @@ from autocache_refs.logs import logger
 from autocache_refs.schema.databases import database_for, notice_move
 from autocache_refs.scopes import renew_scope
 from autocache_refs.writing import changes as find
-from autocache_refs.writing import isolation
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.delivery import Delivery
+from autocache_refs.writing.removals import Removal
 from autocache_refs.writing.statements import READ, WRITE, Statement, classify
-from autocache_refs.writing.transactions import Transaction
+from autocache_refs.writing.transactions import MAX_CALLBACKS, Callback, Transaction
+from autocache_refs.writing.visibility import Visibility
 
 # The trackers with uncommitted writes. While it is empty, a read need not look up its connection.
 writers: set[int] = set()
 # Told of each statement's changes once it has run.
 listeners: list[Callable[["Tracker", list[Change]], None]] = []
+# Told just before a DELETE. What one returns is given the change as it turned out.
+delete_listeners: list[Callable[["Tracker", Change], Callable[[Change], None]]] = []
 
 
 class Tracker:
     def __init__(self, connection: Any) -> None:
         self.connection = connection
+        self.visibility = Visibility(connection)
         self.transaction: Transaction | None = None
-        self.streams: WeakSet[Any] = WeakSet()
-        self.deleted_all_named = True  # whether the last DELETE removed every row it named
         self._described: tuple[OrmWrite, list[tuple[str, Any]]] | None = None
-        self._afterwards: list[Callable[[], object]] = []
-        self._start_session()
+        self._afterwards: list[Callback] = []
         finalize(self, writers.discard, id(self))
 
-    def _start_session(self) -> None:
-        self._begun_in_sql = self._isolation_set_in_sql = False
-        self._standby: bool | None = None
-
     def reconnected(self) -> None:
-        self._start_session()
+        self.visibility, self._afterwards = Visibility(self.connection), []
         self.rolled_back()
 
-    # What the connection is doing.
+    # The open transaction.
 
     def in_transaction(self) -> bool:
-        connection = self.connection
-        if connection.connection is None:
-            return bool(connection.in_atomic_block or not connection.settings_dict["AUTOCOMMIT"])
-        if connection.vendor == "sqlite" and not connection.closed_in_transaction:
-            return bool(isolation.driver_in_transaction(connection))
-        if connection.vendor == "mysql" and not connection.connection.get_autocommit():
-            return True  # also after `SET autocommit = 0`, which Django does not notice
-        return not connection.autocommit or self._begun_in_sql
+        return self.visibility.in_transaction()
 
     def current(self) -> Transaction | None:
         if not self.in_transaction():
@@ -68,37 +58,17 @@ class Tracker:
     def realm(self) -> str:
         return database_for(self.connection.alias).realm
 
-    def sees_latest(self) -> bool:
-        """Whether a query now sees exactly what is committed, this transaction's own writes aside."""
-        connection = self.connection
-        connection.ensure_connection()
-        if self.streams or isolation.reads_uncommitted(connection):
-            return False
-        if self._isolation_set_in_sql and connection.vendor == "mysql":
-            return False
-        transaction = self.current()
-        if transaction is None:
-            return True
-        if transaction.reads_committed is None:
-            transaction.reads_committed = isolation.reads_committed(connection)
-        return transaction.reads_committed
-
-    def on_standby(self) -> bool:
-        if self._standby is None:
-            self._standby = isolation.is_standby(self.connection)
-        return self._standby
-
     def note(self, changes: list[Change]) -> None:
         if changes and (transaction := self.current()):
             writers.add(id(self))
             transaction.note(changes)
 
-    def when_committed(self, callback: Callable[[], object]) -> None:
-        """Run something that warms the cache once the connection is outside any transaction."""
-        if transaction := self.current():
-            transaction.on_commit(callback)
-        else:
+    def when_committed(self, callback: Callback, *, in_autocommit: bool = False) -> None:
+        """For work that may be skipped. With `in_autocommit`, it waits until that is on again."""
+        if (transaction := self.current()) is None:
             _run_safely(callback)
+        else:
+            transaction.on_commit(callback, in_autocommit=in_autocommit)
 
     # Statements.
 
@@ -116,20 +86,34 @@ class Tracker:
         if passes:
             try:
                 return execute(sql, params, many, context)
+            except Exception:
+                if self.transaction:
+                    self.transaction.undo()
+                raise
             finally:
                 renew_scope()
         statement, changes = self._examine(sql, write)
-        noted = list(changes)
-        with self._running(statement, noted) as autocommitting:
-            result = execute(sql, params, many, context)
-            if write is not None and write.matched_nothing(context["cursor"]):
-                noted.clear()  # as when a delete sets to null a key that no row has
-            if autocommitting:
-                result = hooks.finish_statement(context["cursor"], result)
-        if write is not None and write.deletes and changes:
-            self.deleted_all_named = context["cursor"].rowcount == len(changes[0].rows)
-        for listener in listeners if changes else ():
-            listener(self, changes)
+        cursor, removal, waiting = context["cursor"], None, []
+        if write is not None and write.deletes and statement is WRITE and changes:
+            waiting = [listener(self, changes[0]) for listener in delete_listeners]
+            removal = Removal(write, sql, changes[0], self.visibility)
+        with self._running(statement, changes, cursor) as autocommitting:
+            if removal is not None and removal.possible:
+                result = execute(sql + removal.clause(), params, many, context)
+                changes[0] = removal.read(cursor, self.realm())
+                if changes[0].stamps == set():
+                    changes.clear()
+            else:
+                result = execute(sql, params, many, context)
+                if write is not None and write.matched_nothing(cursor):
+                    changes.clear()  # as when a delete sets to null a key that no row has
+                if autocommitting:
+                    result = hooks.finish_statement(cursor, result)
+        if changes:
+            for callback in waiting:
+                callback(changes[0])
+            for listener in listeners:
+                listener(self, changes)
         return result
 
     def _description_of(self, sql: Any, params: Any) -> OrmWrite | None:
@@ -157,49 +141,48 @@ class Tracker:
         return statement, find.of_raw_sql(text, statement)
 
     @contextmanager
-    def running(self, sql: Any) -> Iterator[None]:
-        with self._running(*self._examine(sql, None)):
+    def running(self, sql: Any, cursor: Any) -> Iterator[None]:
+        with self._running(*self._examine(sql, None), cursor):
             yield
 
     @contextmanager
-    def _running(self, statement: Statement, changes: list[Change]) -> Iterator[bool]:
-        """Yields whether the statement commits changes by itself."""
+    def _running(self, statement: Statement, changes: list[Change], cursor: Any) -> Iterator[bool]:
+        """Yields whether the statement commits changes by itself. If not, the block may narrow them."""
         inside = self.in_transaction()
         committing = [] if inside else changes
         if inside and (statement.commits or self._commits_by_implication(statement)):
             self.note(changes)
             committing = self._pending()
+        # MySQL's driver returns at the first result, while the server goes on with the rest.
+        lingers = (statement.several or statement.writes_anywhere) and self.connection.vendor == "mysql"
+        failed = True
         try:
             if committing:
-                with self._delivering(committing, recordable=inside):
+                with self._delivering(
+                    committing, recordable=inside, until_closed=cursor if lingers else None
+                ):
                     yield not inside
             else:
                 try:
                     yield False
                 finally:
                     renew_scope()
-        except BaseException:
-            self._after(statement._replace(leaves_open=None), changes)
-            raise
-        self._after(statement, changes)
+            failed = False
+        finally:
+            self._after(statement, changes, failed)
 
     def _commits_by_implication(self, statement: Statement) -> bool:
-        if self.connection.vendor == "sqlite":  # releasing a savepoint made outside a transaction
+        vendor = self.connection.vendor
+        if vendor == "sqlite":  # releasing a savepoint made outside a transaction
             return statement.controls and not statement.undoes and bool(self.connection.autocommit)
         # There is no asking MySQL's driver whether a transaction begun in raw SQL is still open.
-        return self.connection.vendor != "postgresql" and (statement.commits_on_mysql or self._begun_in_sql)
+        return vendor != "postgresql" and (statement.commits_on_mysql or self.visibility.begun_in_sql)
 
-    def _after(self, statement: Statement, changes: list[Change]) -> None:
-        if statement.sets_isolation:
-            self._isolation_set_in_sql = True
-            if self.transaction:
-                self.transaction.reads_committed = None
-        if statement.undoes and self.transaction:
-            self.transaction.undo()
-        if statement.controls and self.connection.autocommit:
-            said = isolation.driver_in_transaction(self.connection)
-            said = statement.leaves_open if said is None else said
-            self._begun_in_sql = self._begun_in_sql if said is None else said
+    def _after(self, statement: Statement, changes: list[Change], failed: bool) -> None:
+        if statement is not WRITE:
+            self.visibility.follow(statement, failed=failed)
+        if (statement.undoes or failed) and self.transaction:
+            self.transaction.undo()  # an error can roll everything back
         if self.in_transaction():
             self.note(changes)
         else:
@@ -211,25 +194,30 @@ class Tracker:
         return list(self.transaction.pending.values()) if self.transaction else []
 
     @contextmanager
-    def _delivering(self, changes: list[Change], *, recordable: bool, commit: Any = None) -> Iterator[None]:
+    def _delivering(
+        self, changes: list[Change], *, recordable: bool, commit: Any = None, until_closed: Any = None
+    ) -> Iterator[None]:
         delivery = Delivery(self.connection, self.realm(), changes)
         delivery.hold(in_transaction=recordable)
-        in_doubt = False
-        try:
-            yield
-        except BaseException as error:
-            in_doubt = self._may_yet_commit(error)
-            for parcel in delivery.parcels:
-                parcel.recorded = False
-            raise
-        finally:
+
+        def release(in_doubt: bool = False) -> None:
             renew_scope()
             delivered = delivery.release(
                 in_doubt=in_doubt, in_transaction=not commit and self.in_transaction()
             )
-            wrote = not delivered or any(parcel.store.in_database for parcel in delivery.parcels)
-            if wrote and commit is not None and self.transaction is None:
+            if commit and self.transaction is None and (not delivered or delivery.uses_database):
                 commit()  # until autocommit is back on, those statements open a transaction of their own
+
+        try:
+            yield
+        except BaseException as error:
+            delivery.forget_records()
+            release(self._may_yet_commit(error))
+            raise
+        if until_closed is None:
+            release()
+        else:
+            hooks.after_closing(until_closed, release)
 
     def _may_yet_commit(self, error: BaseException) -> bool:
         """Whether the server may still be working on a statement that this process gave up on."""
@@ -248,13 +236,20 @@ class Tracker:
         else:
             run()
             self._end()
-        self._begun_in_sql = False
-        if transaction is not None and transaction.after_commit:
-            self._afterwards = transaction.after_commit
+        self.visibility.start_over()
+        if transaction is not None:
+            self._afterwards = [*self._afterwards, *transaction.in_autocommit][:MAX_CALLBACKS]
+            for callback in transaction.after_commit:
+                _run_safely(callback)
+            if transaction.after_commit:
+                run()  # for any statement of theirs
+                self._end()
+
+    def beginning(self) -> None:
+        self.visibility.start_over()
 
     def rolled_back(self) -> None:
-        self._begun_in_sql = False
-        self._afterwards = []
+        self.visibility.start_over()
         self._end()
 
     def _end(self) -> None:
@@ -264,16 +259,18 @@ class Tracker:
     def left_transaction(self) -> None:
         if self.transaction is not None and not self.transaction.pending:
             self._end()
+        if self.in_transaction():
+            return
         callbacks, self._afterwards = self._afterwards, []
         for callback in callbacks:
             _run_safely(callback)
 
 
-def _run_safely(callback: Callable[[], object]) -> None:
+def _run_safely(callback: Callback) -> None:
     try:
         callback()
     except Exception:
-        logger.exception("The cache could not be refilled after a write.")
+        logger.exception("Work that follows a commit, such as refilling the cache, failed.")
 
 
 def tracker_of(connection: Any) -> Tracker:

@@ -14,6 +14,8 @@ MAX_CALLBACKS = 2000
 # Every copy of a generation that any store uses.
 MAX_SPREAD = 16
 
+Callback = Callable[[], object]
+
 
 class Transaction:
     def __init__(self, realm: str) -> None:
@@ -22,9 +24,11 @@ class Transaction:
         self.pending: dict[str, Change] = {}
         self.clock = 0  # counts writes and rollbacks to a savepoint
         self.written: dict[str, int] = {}  # for each stamp, the clock when it was last written
-        self.reads_committed: bool | None = None  # not asked yet
+        self.checked: dict[str, object] = {}  # the caches it has looked up records for; see recovery
+        self.absences = 0
         self.test: object = None
-        self.after_commit: list[Callable[[], object]] = []
+        self.after_commit: list[Callback] = []
+        self.in_autocommit: list[Callback] = []
         self._private: dict[str, tuple[Entry, int]] = {}
         self._private_rows = 0
 
@@ -68,15 +72,16 @@ class Transaction:
             return None
         return entry
 
-    def on_commit(self, callback: Callable[[], object]) -> None:
-        """For work that only warms the cache, and so may be skipped."""
-        if len(self.after_commit) < MAX_CALLBACKS:
-            self.after_commit.append(callback)
+    def on_commit(self, callback: Callback, *, in_autocommit: bool) -> None:
+        callbacks = self.in_autocommit if in_autocommit else self.after_commit
+        if len(callbacks) < MAX_CALLBACKS:
+            callbacks.append(callback)
 
     def undo(self) -> None:
-        """After a rollback to a savepoint. Its stamps stay pending: dropping too many is safe."""
+        """After an error or a rollback to a savepoint. Stamps stay pending: dropping too many is safe."""
         self.clock += 1
         self.after_commit.clear()
+        self.in_autocommit.clear()
         self._forget()
 
     def enter_test(self, test: object) -> None:

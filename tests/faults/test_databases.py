@@ -10,7 +10,7 @@ import weakref
 
 import pytest
 from django.apps import apps
-from django.db import connections
+from django.db import connections, transaction
 from django.db.migrations.state import ProjectState
 
 from autocache_refs.resets import reset
@@ -64,7 +64,7 @@ def add_alias():
     added = []
 
     def add(alias, settings):
-        connections.settings[alias] = {**settings, "TEST": {}}
+        connections.settings[alias] = {name: value for name, value in settings.items() if name != "TEST"}
         added.append(alias)
         reset()
 
@@ -215,3 +215,55 @@ def test_a_replica_that_nothing_names_is_not_filled_from(lagging, caplog):
     with queries(2, "replica"):
         assert [Person.cache.using("replica").get(lagging.pk).age for _ in range(2)] == [0, 0]
     assert "AUTOCACHE['REPLICAS']" in caplog.text
+
+
+class ReadsOnlyRouter:
+    def db_for_read(self, model, **hints):
+        return "other"
+
+
+class ForbiddingRouter:
+    def db_for_write(self, model, **hints):
+        raise PermissionError
+
+
+def test_a_router_that_does_not_say_where_writes_go(settings, configure, caplog):
+    PersonFactory(pk=1, name="default"), Person.objects.using("other").create(pk=1, name="other")
+    settings.DATABASE_ROUTERS = [ReadsOnlyRouter()]
+    assert Person.cache.get(1).name == "other"
+    assert "no router says whether 'other' is a replica" in caplog.text
+    configure(REPLICAS={"other": "default"})
+    assert Person.cache.get(1).name == "default"
+
+
+def test_a_router_that_forbids_writes(settings):
+    person = PersonFactory()
+    settings.DATABASE_ROUTERS = [ForbiddingRouter()]
+    row_agrees(Person, person.pk)
+
+
+def test_an_instance_that_is_falsy_reads_its_own_database(monkeypatch):
+    PersonFactory(pk=1)
+    there = Person.objects.using("other").create(pk=1)
+    book = there.books.create()
+    monkeypatch.setattr(Person, "__bool__", lambda self: False, raising=False)
+    assert there.cache.books == [book]
+
+
+@pytest.fixture
+def pool_of_one():
+    connection = connections["default"]
+    connection.close()
+    connection.settings_dict["OPTIONS"]["pool"] = {"min_size": 1, "max_size": 1, "timeout": 5}
+    yield connection.pool
+    connection.close()
+    connection.close_pool()
+    del connection.settings_dict["OPTIONS"]["pool"]
+
+
+@pytest.mark.engine("postgresql")
+def test_a_transaction_needs_no_second_connection(pool_of_one):
+    person = PersonFactory()
+    with transaction.atomic():
+        row_agrees(Person, person.pk)
+    assert pool_of_one.get_stats()["requests_num"] == 1

@@ -162,3 +162,15 @@ def test_a_custom_fields_value_never_rests_in_redis(on_redis):
 def test_bad_assignments_are_refused_at_once(values, error, message):
     with pytest.raises(error, match=message):
         Person.cache.write_back(1, **values)
+
+
+def test_a_flush_that_is_committed_by_hand_is_not_written_again():
+    Person.cache.write_back(PersonFactory().pk, age=1)
+    transaction.set_autocommit(False)
+    try:
+        assert Person.cache.flush() == 1
+        transaction.commit()
+        assert Person.cache.flush() == 0
+    finally:
+        transaction.rollback()
+        transaction.set_autocommit(True)

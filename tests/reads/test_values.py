@@ -201,7 +201,7 @@ def test_lookups_by_a_unique_set_of_fields():
     check()
 
 
-@pytest.mark.parametrize("pk", [2**70, -(2**70), None, 1.9, True])
+@pytest.mark.parametrize("pk", [2**70, -(2**70), 0, None, 1.9, True])
 def test_pks_that_match_nothing_or_are_coerced(pk):
     PersonFactory(pk=1)
     row_agrees(m.Person, 5)

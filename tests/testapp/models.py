@@ -60,6 +60,9 @@ class Publisher(models.Model):
 
     name = models.CharField(max_length=100)
 
+    class Meta:
+        ordering = None
+
 
 class Tag(models.Model):
     name = models.CharField(max_length=100)

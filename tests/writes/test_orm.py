@@ -316,14 +316,13 @@ def test_a_cascade_that_the_database_performs():
     tree = m.Tree.objects.create()
     leaf = m.Leaf.objects.create(tree=tree)
     row_agrees(m.Leaf, leaf.pk)
-    with connection.cursor() as cursor:
-        cursor.execute(CASCADE[connection.vendor][0])
-        try:
-            row_agrees(m.Leaf, leaf.pk)
-            tree.delete()
-            row_agrees(m.Leaf, leaf.pk)
-        finally:
-            cursor.execute(CASCADE[connection.vendor][1])
+    connection.cursor().execute(CASCADE[connection.vendor][0])
+    try:
+        row_agrees(m.Leaf, leaf.pk)
+        tree.delete()
+        row_agrees(m.Leaf, leaf.pk)
+    finally:
+        connection.cursor().execute(CASCADE[connection.vendor][1])
     assert not m.Leaf.objects.exists()
 
 

@@ -1,5 +1,6 @@
 """A reader overtaken by a writer, and the other orders that matter, each forced with a hook."""
 
+import os
 from contextlib import contextmanager
 
 import pytest
@@ -10,7 +11,7 @@ from autocache_refs.store.stores import store_for
 from tests.support.factories import BookFactory, PersonFactory, TagFactory
 from tests.support.oracle import outcome
 from tests.support.queries import at_query, queries
-from tests.testapp.models import Book, Note, Person
+from tests.testapp.models import Book, Club, Membership, Note, Person
 
 pytestmark = pytest.mark.databases
 
@@ -203,3 +204,32 @@ def test_a_delete_that_the_database_quietly_refuses(each_store):
             assert Person.cache.get(pk).pk == pk
         finally:
             cursor.execute("DROP RULE keep ON testapp_person")
+
+
+def test_a_link_pointed_elsewhere_between_a_fills_two_queries(each_store, elsewhere):
+    first, second = PersonFactory.create_batch(2)
+    club = Club.objects.create()
+    link = Membership.objects.create(club=club, person=first)
+    with at_query(1, lambda: elsewhere(lambda: Membership.objects.filter(pk=link.pk).update(person=second))):
+        _ = club.cache.members
+    Person.objects.filter(pk=second.pk).update(name="Edited")
+    assert [member.name for member in club.cache.members] == ["Edited"]
+
+
+@pytest.mark.engine("mariadb")
+def test_statements_that_go_on_after_execute_has_returned(each_store, elsewhere):
+    person = PersonFactory(age=0)
+
+    def lock(function):
+        with connection.cursor() as cursor:
+            cursor.execute(f"SELECT {function}")
+
+    name = f"'gate {os.getpid()}'"
+    elsewhere(lambda: lock(f"GET_LOCK({name}, 0)"))
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT 1; SELECT GET_LOCK({name}, 30); UPDATE testapp_person SET age = 1")
+        assert elsewhere(lambda: Person.cache.get(person.pk).age) == 0
+        elsewhere(lambda: lock(f"RELEASE_LOCK({name})"))
+    lock(f"RELEASE_LOCK({name})")
+    with queries(1):
+        assert Person.cache.get(person.pk).age == Person.cache.get(person.pk).age == 1

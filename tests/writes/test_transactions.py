@@ -1,17 +1,17 @@
-import contextlib
-
 import pytest
-from django.db import IntegrityError, connection, connections, transaction
+from django.db import Error, IntegrityError, connection, connections, transaction
 
 from autocache_refs import scope
 from autocache_refs.writing.tracker import tracker_of
 from autocache_refs.writing.transactions import MAX_STAMPS_PER_TABLE
 from tests.support.factories import BookFactory, PersonFactory
-from tests.support.oracle import relation_agrees, row_agrees
+from tests.support.oracle import outcome, relation_agrees, row_agrees
 from tests.support.queries import queries
 from tests.testapp.models import Book, Person
 
 pytestmark = [pytest.mark.usefixtures("each_store"), pytest.mark.databases]
+
+EVERYONE = "SELECT id FROM testapp_person"
 
 
 @pytest.fixture
@@ -40,6 +40,17 @@ def test_uncommitted_data_is_not_shared_and_old_data_does_not_outlive_the_commit
             assert (age_of(person), person.cache.books) == (1, [book])
         assert elsewhere(lambda: (age_of(person), person.cache.books)) == (1, [book])
         assert age_of(person) == 1
+
+
+def test_a_row_is_not_shared_before_its_insert_commits(elsewhere):
+    def read(person):
+        by_email = outcome(lambda: Person.cache.get(email=person.email))
+        return Person.cache.get_many([person.pk]), by_email[0]
+
+    with transaction.atomic():
+        person = PersonFactory()
+        assert read(person) == ({person.pk: person}, Person)
+        assert elsewhere(lambda: read(person)) == ({}, Person.DoesNotExist)
 
 
 def test_a_list_that_a_row_has_left_is_not_shared_before_the_commit(person, elsewhere):
@@ -168,10 +179,12 @@ def test_after_a_failed_commit(person):
 
 
 def test_after_a_connection_is_lost_in_a_transaction(person):
-    with contextlib.suppress(Exception), transaction.atomic():
+    with transaction.atomic():
         set_age(person, 1)
         assert age_of(person) == 1
         connection.close()
+        with pytest.raises(Error):
+            Person.cache.get(10**9)
     row_agrees(Person, person.pk)
     set_age(person, 2)
     assert age_of(person) == 2
@@ -215,20 +228,23 @@ def test_a_transaction_with_an_old_snapshot_does_not_fill(person, elsewhere):
 
 
 @pytest.mark.engine("postgresql", "mariadb")
-def test_a_read_committed_transaction_fills(person, elsewhere):
-    other = PersonFactory()
+def test_a_read_committed_transaction_fills_from_tables_it_has_not_written(person):
+    book = BookFactory()
     with transaction.atomic():
         set_age(person, 1)
-        age_of(other)
+        Book.cache.get(book.pk)
         transaction.set_rollback(True)
     with queries(0):
-        age_of(other)
+        Book.cache.get(book.pk)
 
 
 @pytest.mark.engine("sqlite")
-def test_an_open_iterator_is_a_snapshot(person, elsewhere):
+@pytest.mark.parametrize(
+    "opened", [lambda: Person.objects.iterator(chunk_size=1), lambda: connection.cursor().execute(EVERYONE)]
+)
+def test_a_half_read_cursor_is_a_snapshot(person, elsewhere, opened):
     PersonFactory.create_batch(3)
-    rows = Person.objects.iterator(chunk_size=1)
+    rows = opened()
     next(rows)
     elsewhere(lambda: set_age(person, 1))
     age_of(person)

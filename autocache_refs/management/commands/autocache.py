@@ -146,4 +146,7 @@ class Command(BaseCommand):
     def handle_flush(self, options: dict[str, Any]) -> None:
         aliases = [options["database"]] if options["database"] else [each.alias for each in primaries()]
         rows = sum(each.using(alias).flush() for each in self.controllers(options) for alias in aliases)
+        for connection in connections.all(initialized_only=True):
+            if not connection.settings_dict["AUTOCOMMIT"] and not connection.in_atomic_block:
+                connection.commit()
         self.stdout.write(f"Flushed {rows} rows.")

@@ -17,10 +17,11 @@ from redis.exceptions import ConnectionError, NoScriptError, ReadOnlyError, Resp
 from autocache_refs.logs import warn
 from autocache_refs.store.redis.scripts import Script, script
 
+pack_command: Callable[[Any], bytes] | None
 try:
     from hiredis import pack_command
 except ImportError:
-    pack_command = None  # type: ignore[assignment]
+    pack_command = None
 
 # A Script in first place stands for EVAL or EVALSHA. A callable builds its command from the incarnation.
 Command = tuple[Any, ...]
