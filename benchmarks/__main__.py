@@ -11,7 +11,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks", description="Compare with the ORM and peers."
     )
-    parser.add_argument("--rounds", type=int, default=15, choices=range(1, 101), metavar="1-100")
+    parser.add_argument("--rounds", type=int, default=31, choices=range(1, 101), metavar="1-100")
     parser.add_argument("--quick", action="store_true", help="leave out the large cases and the example site")
     parser.add_argument("--write", action="store_true", help="put the results in docs/benchmarks.md")
     arguments = parser.parse_args()
@@ -26,9 +26,9 @@ def main() -> None:
         with contest.contenders(redis_url) as entrants:
             times = contest.compare(entrants, arguments.rounds)
             show("comparison", report.comparison(times))
-            show("overhead", report.overhead(contest.overhead(entrants, arguments.rounds)))
             if not arguments.quick:
                 show("scale", report.scale(contest.scale(entrants), entrants[contest.OURS]("bytes_per_row")))
+        show("overhead", report.overhead(contest.overhead(redis_url, arguments.rounds)))
         if not arguments.quick:
             show("throughput", report.throughput(throughput.measure(f"{redis_url}/9")))
     if arguments.write:

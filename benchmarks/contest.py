@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from statistics import median
 from typing import Any
@@ -15,6 +15,7 @@ OURS, ORM = "autocache_refs", "orm"
 PEERS = ["cacheops", "cachalot", "cache_toolbox"]
 # Operations in one turn.
 WORKLOADS = {"get": 200, "relation": 100, "by_pk": 30, "page": 20, "write_page": 20, "miss": 100, "save": 100}
+OVERHEAD_PAIRS = 8
 
 Table = dict[str, dict[str, float]]
 
@@ -38,10 +39,12 @@ class Contender:
 
 
 @contextmanager
-def contenders(redis_url: str) -> Iterator[dict[str, Contender]]:
+def contenders(
+    redis_url: str, libraries: Sequence[str] = (ORM, *PEERS, OURS)
+) -> Iterator[dict[str, Contender]]:
     with ExitStack() as stack:
         found = {}
-        for number, library in enumerate([ORM, *PEERS, OURS]):
+        for number, library in enumerate(libraries):
             database_url = stack.enter_context(servers.database(library))
             found[library] = Contender(library, database_url, f"{redis_url}/{number}")
             stack.enter_context(found[library].process)
@@ -73,13 +76,18 @@ def compare(entrants: dict[str, Contender], rounds: int) -> Table:
     return table
 
 
-def overhead(entrants: dict[str, Contender], rounds: int) -> dict[str, float]:
-    """What having the app costs a model with no controller. Many short turns, since the effect is small."""
-    found = {}
-    for workload in ("other_read", "other_write"):
-        times = take_turns([entrants[ORM], entrants[OURS]], workload, 20, 40 * rounds)
-        found[workload] = median(ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)) - 1
-    return found
+def overhead(redis_url: str, rounds: int) -> dict[str, float]:
+    """What having the app costs a model with no controller.
+
+    Two processes of the same code differ by a few percent, so several fresh pairs are compared.
+    """
+    ratios: dict[str, list[float]] = {"other_read": [], "other_write": []}
+    for number in range(OVERHEAD_PAIRS):
+        with contenders(redis_url, (ORM, OURS) if number % 2 else (OURS, ORM)) as pair:
+            for workload, found in ratios.items():
+                times = take_turns(list(pair.values()), workload, 20, 2 * rounds)
+                found += [ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)]
+    return {workload: median(found) - 1 for workload, found in ratios.items()}
 
 
 def scale(entrants: dict[str, Contender]) -> dict[str, Table]:

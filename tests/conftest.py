@@ -13,6 +13,7 @@ from django.core.management import call_command
 from django.db import connections, transaction
 from django.test.utils import setup_databases, teardown_databases
 
+import autocache_refs.store.redis.store  # noqa: F401  (so that `clock` finds it, and it never imports a fake)
 from autocache_refs.resets import reset
 from autocache_refs.writing import recovery
 from tests.support import databases

@@ -33,7 +33,7 @@ def read(source: Source, subjects: Sequence[Any]) -> list[Entry]:
 def read_slowly(source: Source, wants: list[Want], started: float | None = None) -> list[Entry]:
     may_block()
     session = Session(source, started=started)
-    missing = session.look_up(wants)
+    missing = session.look_up(wants, will_fill=session.options.mode is not Mode.MIRROR)
     if session.options.mode is Mode.MIRROR:
         _count(session, wants)
         fill(session, [*missing, *_mirror(session, wants)], wait=False)

@@ -50,16 +50,19 @@ class Session:
 
     # Looking up.
 
-    def look_up(self, wants: list[Want]) -> list[Want]:
-        """Answer what can be answered, and return the rest."""
+    def look_up(self, wants: list[Want], *, will_fill: bool = False) -> list[Want]:
+        """Answer what can be answered, and return the rest. With `will_fill`, a fill may have begun."""
         try:
             if self.usable and self.partition is not None and not self.in_test:
                 wants = self._look_locally(wants)
             if self.usable and wants:
-                self._look_in_store(wants)
+                self._look_in_store(wants, will_fill)
         except StoreError:
             self.fail()
-        return [want for want in wants if want.entry is None]
+        missing = [want for want in wants if want.entry is None]
+        if self.claimed is not None and not (missing and self.usable):
+            self.put([])
+        return missing
 
     def fits(self, want: Want, entry: Entry | None) -> bool:
         return entry is not None and entry.name == want.name and entry.fingerprint == self.source.fingerprint
@@ -87,11 +90,19 @@ class Session:
                 missing.append(want)
         return missing
 
-    def _look_in_store(self, wants: list[Want]) -> None:
+    def _look_in_store(self, wants: list[Want], will_fill: bool) -> None:
         for want in wants:
             self.source.prepare(want, self.connection)
         expected = list({stamp for want in wants for stamp in want.stamps})
-        fetched = self.store.fetch([want.key for want in wants], expected)
+        source, more = self.source, []
+        if will_fill and len(wants) == 1 and self.transaction is None and not source.setting.variant:
+            more = [stamp for stamp in source.extra_stamps() if stamp not in expected]
+            fetched = self.store.fetch_for_fill(wants[0].key, expected, more, self.options.timeout)
+        else:
+            fetched = self.store.fetch([want.key for want in wants], expected)
+        known = dict(zip([*expected, *more], fetched.tokens, strict=False))
+        if fetched.claimed:
+            self.claimed, self.tokens = wants[0].key, dict(known)
         self.ticket = fetched.ticket
         self.counters.load_calls += 1
         self.counters.loaded_bytes += sum(len(value) for value in fetched.values if value)
@@ -104,7 +115,6 @@ class Session:
                     candidates.append((want, entry, tier))
         if not candidates:
             return
-        known = dict(zip(expected, fetched.tokens, strict=True))
         verdicts = self.store.validate([entry for _, entry, _ in candidates], known)
         for (want, entry, tier), valid in zip(candidates, verdicts, strict=True):
             if valid and want.entry is None:
@@ -147,6 +157,8 @@ class Session:
         """Take the stamps known beforehand. False if another reader is already filling this entry."""
         source = self.source
         self.filling = self.usable and not source.setting.is_volatile() and not self._on_standby()
+        if self.claimed is not None:
+            return True  # by the look-up
         for want in wants:
             source.prepare(want, self.connection)
         stamps = [*source.extra_stamps(), *(stamp for want in wants for stamp in want.stamps)]

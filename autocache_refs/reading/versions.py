@@ -38,7 +38,8 @@ def version(reader: Reader, using: str | None) -> str | None:
 def _read(session: Session, key: str, current: bool) -> Entry | None:
     source, store, transaction = session.source, session.store, session.transaction
     stamps = tuple(source.write_stamps)
-    _, tokens, session.ticket = store.fetch((), stamps)
+    fetched = store.fetch((), stamps)
+    tokens, session.ticket = fetched.tokens, fetched.ticket
     if None in tokens:
         tokens, _ = store.take(stamps, None, None)
     if None in tokens:

@@ -44,6 +44,7 @@ class Fetched(NamedTuple):
     values: list[bytes | None]
     tokens: Tokens
     ticket: Ticket | None = None  # admits what was fetched, or is filled next, to the local tier
+    claimed: bool = False  # whether a fill has begun, so that the tokens are as `take` gives them
 
 
 def guarded(*, urgent: bool = False) -> Callable[[F], F]:
@@ -130,6 +131,12 @@ class Store(ABC):
     @abstractmethod
     def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
         """Read entries and stamps in one round trip."""
+
+    def fetch_for_fill(
+        self, key: str, stamps: Sequence[str], more: Sequence[str], timeout: float | None
+    ) -> Fetched:
+        """Like `fetch`. On a miss, a store may go on to claim the key and take `stamps` and `more`."""
+        return self.fetch([key], stamps)
 
     @abstractmethod
     def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:

@@ -59,8 +59,11 @@ def test_round_trips(use_cache, on_redis, configure, backend):
         age_of(people[0]), Person.cache.get_many([each.pk for each in people])
     with round_trips(on_redis, 2):
         people[0].save()
-    with round_trips(on_redis, 3):
+    with round_trips(on_redis, 2):
         age_of(people[0])
+    with scope(), round_trips(on_redis, 4):  # each query's catching up rides on a release or a fill
+        people[0].save()
+        page()
 
 
 def test_a_row_hit_is_one_round_trip_without_the_tier(on_redis, configure):

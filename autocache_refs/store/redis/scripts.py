@@ -18,27 +18,55 @@ def script(text: str) -> Script:
     return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())
 
 
-# KEYS: stamps. ARGV: a new token, the length of its incarnation prefix, a lifetime in ms (0: for ever).
-TAKE = script("""
-local incarnation, ttl, tokens = string.sub(ARGV[1], 1, ARGV[2]), tonumber(ARGV[3]), {}
-for i, key in ipairs(KEYS) do
-  local value = redis.pcall('GET', key)
-  if type(value) ~= 'string' then value = '' end
-  if string.sub(value, 1, #incarnation) == incarnation then
-    if ttl == 0 then
-      redis.call('PERSIST', key)
-    else
-      local left = redis.call('PTTL', key)
-      if left >= 0 and left < ttl then redis.call('PEXPIRE', key, ttl + 1000) end
+# ARGV: a new token, the length of its incarnation prefix, a lifetime in ms (0: for ever).
+_TAKER = """
+local incarnation, ttl = string.sub(ARGV[1], 1, ARGV[2]), tonumber(ARGV[3])
+local function is_token(value) return value and string.sub(value, 1, #incarnation) == incarnation end
+local function is_hold(value) return value and string.sub(value, 1, 5) == 'hold:' end
+
+-- Creates the stamps from KEYS[first] on that are missing, and makes the others outlive a new entry.
+local function take(values, first)
+  for i = first, #KEYS do
+    if is_token(values[i]) then
+      if ttl == 0 then
+        redis.call('PERSIST', KEYS[i])
+      else
+        local left = redis.call('PTTL', KEYS[i])
+        if left >= 0 and left < ttl then redis.call('PEXPIRE', KEYS[i], ttl + 1000) end
+      end
+    elseif not is_hold(values[i]) then
+      values[i] = ARGV[1]
+      if ttl == 0 then
+        redis.call('SET', KEYS[i], ARGV[1])
+      else
+        redis.call('SET', KEYS[i], ARGV[1], 'PX', ttl + 1000)
+      end
     end
-  elseif string.sub(value, 1, 5) ~= 'hold:' then
-    value = ARGV[1]
-    if ttl == 0 then redis.call('SET', key, value) else redis.call('SET', key, value, 'PX', ttl + 1000) end
   end
-  tokens[i] = value
+  return values
 end
-return tokens
-""")
+local values = redis.call('MGET', unpack(KEYS))
+"""
+
+# KEYS: stamps.
+TAKE = script(_TAKER + "return take(values, 1)")
+
+# An MGET that, on a certain miss, also claims the fill and takes its stamps, to save a round trip.
+# KEYS: the claim, the entry, stamps. More ARGV: how many of the stamps a hit needs, the claim's lifetime.
+# The first value returned says whether the claim was won.
+FETCH_OR_TAKE = script(
+    _TAKER
+    + """
+local misses = not values[2]
+for i = 3, 2 + ARGV[4] do misses = misses or not (is_token(values[i]) or is_hold(values[i])) end
+if misses and not values[1] and redis.call('SET', KEYS[1], '1', 'NX', 'PX', ARGV[5]) then
+  take(values, 3)[1] = 'won'
+else
+  values[1] = false
+end
+return values
+"""
+)
 
 # KEYS: stamps, then the journal if ARGV[2] is not 0.
 # ARGV: the holder, the journal's length, the length of the keys' prefix, a lifetime in ms.

@@ -113,12 +113,30 @@ class RedisStore(Store):
         values, tokens = _by_key(groups, replies)
         return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys], ticket)
 
+    def fetch_for_fill(
+        self, key: str, stamps: Sequence[str], more: Sequence[str], timeout: float | None
+    ) -> Fetched:
+        # Without a local tier most fetches are hits, which a plain MGET serves with less work for Redis.
+        if self.tier is None or self.tier.position is None:
+            return self.fetch([key], stamps)
+        return self._fetch_or_take(key, [*stamps, *more], len(stamps), timeout)
+
+    @guarded()
+    def _fetch_or_take(self, key: str, stamps: list[str], needed: int, timeout: float | None) -> Fetched:
+        keys = [self._claim_key(key), key, *(self.prefix + stamp for stamp in stamps)]
+        claim = (needed, milliseconds(self.config.FILL_TIMEOUT))
+        (reply,), ticket = self._run_caught_up(
+            [(key, partial(_taking, scripts.FETCH_OR_TAKE, keys, timeout, claim))]
+        )
+        won, value, *values = checked(reply)
+        tokens = [each if each and each.startswith(reply[1]) else None for each in values]
+        return Fetched([value], tokens, ticket, bool(won))
+
     @guarded()
     def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
         keys = [self.prefix + stamp for stamp in stamps]
         groups = self.topology.groups(keys)
-        lifetime = 0 if timeout is None else milliseconds(timeout)
-        jobs: list[Job] = [(group[0], partial(_take, group, lifetime)) for group in groups]
+        jobs: list[Job] = [(group[0], partial(_taking, scripts.TAKE, group, timeout, ())) for group in groups]
         if claim is not None:
             key = self._claim_key(claim)
             jobs.append((key, (b"SET", key, b"1", b"NX", b"PX", milliseconds(self.config.FILL_TIMEOUT))))
@@ -189,9 +207,12 @@ class RedisStore(Store):
         return {name.decode(): int(amount) for name, amount in zip(flat[::2], flat[1::2], strict=True)}
 
 
-def _take(keys: list[str], lifetime: int, incarnation: bytes) -> Command:
+def _taking(
+    script: scripts.Script, keys: list[str], timeout: float | None, more: Command, incarnation: bytes
+) -> Command:
     # Built anew for each attempt: a delayed first attempt must not bring back a token that was used.
-    return (scripts.TAKE, len(keys), *keys, incarnation + os.urandom(8), len(incarnation), lifetime)
+    token, lifetime = incarnation + os.urandom(8), 0 if timeout is None else milliseconds(timeout)
+    return (script, len(keys), *keys, token, len(incarnation), lifetime, *more)
 
 
 def _by_key(groups: list[list[str]], replies: list[Reply]) -> tuple[dict[str, Any], dict[str, Any]]:
