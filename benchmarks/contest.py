@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from random import Random
 from statistics import median
 from typing import Any
 
@@ -14,7 +15,7 @@ from benchmarks import servers
 OURS, ORM = "autocache_refs", "orm"
 PEERS = ["cacheops", "cachalot", "cache_toolbox"]
 # Operations in one turn.
-WORKLOADS = {"get": 200, "relation": 100, "by_pk": 30, "page": 20, "write_page": 20, "miss": 100, "save": 100}
+WORKLOADS = {"get": 40, "relation": 20, "by_pk": 10, "page": 10, "write_page": 5, "miss": 20, "save": 20}
 OVERHEAD_PAIRS = 8
 
 Table = dict[str, dict[str, float]]
@@ -54,10 +55,8 @@ def contenders(
 def take_turns(entrants: list[Contender], workload: str, count: int, rounds: int) -> dict[str, list[float]]:
     times: dict[str, list[float]] = {each.library: [] for each in entrants}
     for number in range(rounds):
-        first = number % len(entrants)
-        results = {
-            each.library: each("measure", workload, count) for each in entrants[first:] + entrants[:first]
-        }
+        order = Random(number).sample(entrants, len(entrants))
+        results = {each.library: each("measure", workload, count) for each in order}
         if len({digest for _, digest in results.values()}) > 1:
             raise SystemExit(f"The libraries returned different results for {workload}: {results}")
         for library, (microseconds, _) in results.items():
@@ -85,7 +84,7 @@ def overhead(redis_url: str, rounds: int) -> dict[str, float]:
     for number in range(OVERHEAD_PAIRS):
         with contenders(redis_url, (ORM, OURS) if number % 2 else (OURS, ORM)) as pair:
             for workload, found in ratios.items():
-                times = take_turns(list(pair.values()), workload, 20, 2 * rounds)
+                times = take_turns(list(pair.values()), workload, 20, rounds // 2)
                 found += [ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)]
     return {workload: median(found) - 1 for workload, found in ratios.items()}
 

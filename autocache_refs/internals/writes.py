@@ -4,11 +4,11 @@ Every ORM write, with or without a signal, passes through one of three compilers
 describes the statement: one that reaches the database undescribed is treated as raw SQL.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, Protocol
 
 from django.db.models import Model
 from django.db.models.constants import OnConflict
@@ -134,51 +134,56 @@ class Delete(OrmWrite):
     deletes = True
 
 
-# Receives a write and the (sql, params) pairs that carry it out.
-Describe = Callable[[OrmWrite, list[tuple[str, Any]]], None]
+class Audience(Protocol):
+    # The latest write to be compiled, or None if its table is of no interest, and its (sql, params) pairs.
+    described: tuple[OrmWrite | None, list[tuple[str, Any]]] | None
 
-
-def _describe(compiler: Any, write: OrmWrite, statements: list[tuple[str, Any]]) -> None:
-    describe: Describe = compiler.connection.autocache_describe
-    describe(write, statements)
+    def cares_about(self, table: str) -> bool: ...
 
 
 @cache
 def _describing(name: str, base: Any) -> Any:
     class SQLInsertCompiler(base):  # type: ignore[misc]
         def as_sql(self, *args: Any, **kwargs: Any) -> Any:
-            write = Insert(self)
-            self._autocache_given = write.given
+            audience: Audience = self.connection.autocache_audience
+            write = Insert(self) if audience.cares_about(self.query.model._meta.db_table) else None
+            if write is not None:
+                self.pre_save_val = partial(self._noting_pre_save_val, write.given)
             statements = super().as_sql(*args, **kwargs)
-            _describe(self, write, list(statements))
+            audience.described = (write, list(statements))
             return statements
 
-        def pre_save_val(self, field: Any, obj: Any) -> Any:
+        def _noting_pre_save_val(self, given: dict[Any, list[Any]], field: Any, obj: Any) -> Any:
             value = super().pre_save_val(field, obj)
-            if field is not None and hasattr(self, "_autocache_given"):
-                self._autocache_given.setdefault(field, []).append(value)
+            given.setdefault(field, []).append(value)
             return value
 
     class SQLWhereCompiler(base):  # type: ignore[misc]
         def as_sql(self, *args: Any, **kwargs: Any) -> Any:
-            write = Update(self) if name == "SQLUpdateCompiler" else Delete(self)
+            audience: Audience = self.connection.autocache_audience
             # Compiling can replace the filter, with a subquery or with the pks it has looked up.
             before = self.query.where
             statement = super().as_sql(*args, **kwargs)
-            write.wheres = [self.query.where] if self.query.where is before else [self.query.where, before]
-            _describe(self, write, [statement])
+            write = None
+            if audience.cares_about(self.query.model._meta.db_table):
+                write = Update(self) if name == "SQLUpdateCompiler" else Delete(self)
+                write.wheres = (
+                    [self.query.where] if self.query.where is before else [self.query.where, before]
+                )
+            audience.described = (write, [statement])
             return statement
 
     return SQLInsertCompiler if name == "SQLInsertCompiler" else SQLWhereCompiler
 
 
-def describe_writes(connection: Any, describe: Describe) -> None:
+def describe_writes(connection: Any, audience: Audience) -> None:
     original = connection.ops.compiler
 
+    @cache
     def compiler(name: str) -> Any:
         if name in ("SQLInsertCompiler", "SQLUpdateCompiler", "SQLDeleteCompiler"):
             return _describing(name, original(name))
         return original(name)
 
-    connection.autocache_describe = describe
+    connection.autocache_audience = audience
     connection.ops.compiler = compiler

@@ -33,8 +33,8 @@ def of_raw_sql(sql: str, statement: Statement) -> list[Change]:
     return [Change(table) for table in tables]
 
 
-def is_watched(write: OrmWrite) -> bool:
-    name, tables = _bare_name(write.table), watched()
+def is_watched(table: str) -> bool:
+    name, tables = _bare_name(table), watched()
     return name in tables.by_bare_name or name in tables.cascades
 
 

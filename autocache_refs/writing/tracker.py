@@ -34,7 +34,7 @@ class Tracker:
         self.connection = connection
         self.visibility = Visibility(connection)
         self.transaction: Transaction | None = None
-        self._described: tuple[OrmWrite, list[tuple[str, Any]]] | None = None
+        self.described: tuple[OrmWrite | None, list[tuple[str, Any]]] | None = None
         self._afterwards: list[Callback] = []
         finalize(self, writers.discard, id(self))
 
@@ -72,17 +72,18 @@ class Tracker:
 
     # Statements.
 
-    def describe(self, write: OrmWrite, statements: list[tuple[str, Any]]) -> None:
-        self._described = (write, statements)
+    cares_about = staticmethod(find.is_watched)
 
     def __call__(self, execute: Any, sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
         """The entry in `execute_wrappers`."""
-        write = None
-        if type(sql) is str and sql.startswith("SELECT ") and ";" not in sql:
-            passes = True
+        write, statements = self.described or (None, ())
+        # The very objects that were compiled, so that nothing has been rewritten since. Other SQL can
+        # come first, such as that which sets up the connection.
+        if statements and statements[0][0] is sql and statements[0][1] is params:
+            self.described = (write, list(statements[1:])) if len(statements) > 1 else None
+            passes = write is None
         else:
-            write = self._description_of(sql, params) if self._described else None
-            passes = write is not None and not find.is_watched(write)
+            write, passes = None, type(sql) is str and sql.startswith("SELECT ") and ";" not in sql
         if passes:
             try:
                 return execute(sql, params, many, context)
@@ -92,6 +93,11 @@ class Tracker:
                 raise
             finally:
                 renew_scope()
+        return self._execute(execute, sql, params, many, context, write)
+
+    def _execute(
+        self, execute: Any, sql: Any, params: Any, many: bool, context: dict[str, Any], write: OrmWrite | None
+    ) -> Any:
         statement, changes = self._examine(sql, write)
         cursor, removal, waiting = context["cursor"], None, []
         if write is not None and write.deletes and statement is WRITE and changes:
@@ -115,16 +121,6 @@ class Tracker:
             for listener in listeners:
                 listener(self, changes)
         return result
-
-    def _description_of(self, sql: Any, params: Any) -> OrmWrite | None:
-        assert self._described is not None
-        write, statements = self._described
-        # The very objects that were compiled, so that nothing has been rewritten since.
-        if statements and statements[0][0] is sql and statements[0][1] is params:
-            del statements[0]
-            self._described = (write, statements) if statements else None
-            return write
-        return None  # it may be for the next statement, if this one is setting up the connection
 
     def _examine(self, sql: Any, write: OrmWrite | None) -> tuple[Statement, list[Change]]:
         if self.connection.alias not in connections.settings:  # such as the one that creates test databases
@@ -278,7 +274,7 @@ def tracker_of(connection: Any) -> Tracker:
     if tracker is None:
         tracker = Tracker(connection)
         hooks.observe(connection, tracker)
-        describe_writes(connection, tracker.describe)
+        describe_writes(connection, tracker)
     if tracker not in connection.execute_wrappers:
         # First, because `execute_wrapper()` pops the last one when its block ends.
         connection.execute_wrappers.insert(0, tracker)

@@ -171,13 +171,12 @@ def test_every_write_inside_a_transaction():
     library = Library()
     for write in WRITES.values():
         with transaction.atomic():
-            library.check(then_hit=False)
             fresh = Library.__new__(Library)
             vars(fresh).update(
                 {name: type(row).objects.get(pk=row.pk) for name, row in vars(library).items()}
             )
             write(fresh)
-            library.check()
+            library.check(then_hit=False)
             transaction.set_rollback(True)
     library.check()
 

@@ -30,6 +30,7 @@ Call = Command | Callable[[bytes], Command]
 # A connection can outlive a change of roles, so the question is repeated this often.
 RECHECK_SECONDS = 1.0
 
+_WRONG_SERVER = (ReadOnlyError, NoScriptError)
 _INFO = [("INFO", "server"), ("INFO", "replication")]
 _find_fields = re.compile(rb"^(run_id|master_replid|role|connected_slaves):(\w+)", re.MULTILINE).findall
 
@@ -70,7 +71,7 @@ class Link:
             raise Retry("The server has changed.")
         replies = self._read(self._expected)
         for reply in replies:
-            if isinstance(reply, ReadOnlyError | NoScriptError):
+            if isinstance(reply, _WRONG_SERVER):
                 raise Retry(str(reply))
         return replies
 

@@ -1,7 +1,6 @@
 """A Redis primary and this process's idle links to it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from time import monotonic
 from typing import Any
 
@@ -38,9 +37,11 @@ class Node:
         self.idle: list[Link] = []
 
     def borrow(self, urgent: bool) -> Link:
-        with suppress(IndexError):
+        try:
             if (link := self.idle.pop()).incarnation == self.incarnation:
                 return link
+        except IndexError:
+            pass
         link = Link(self.connection_class(**self.options), self.marker_key)
         known, self.incarnation = self.incarnation, link.incarnation
         if known and known != link.incarnation:

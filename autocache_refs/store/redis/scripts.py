@@ -83,9 +83,9 @@ local function clock()
 end
 
 -- Returns a stamp's other live holders, and whether this writer was holding it.
-local function holders(key)
-  local value, others, held = redis.pcall('GET', key), '', false
-  if type(value) == 'string' and string.sub(value, 1, 5) == 'hold:' then
+local function holders(value)
+  local others, held = '', false
+  if value and string.sub(value, 1, 5) == 'hold:' then
     for at = 6, #value - 28, 29 do
       if string.sub(value, at, at + 15) == holder then
         held = true
@@ -108,17 +108,19 @@ local function journal(names)
     end
   end
 end
-local names = {}
+local names, values = {}, redis.call('MGET', unpack(KEYS, 1, count))
+
 -- A server that is out of memory lets a script go on writing once it has begun to.
-redis.call('PERSIST', KEYS[1])
+local function begin_writing(key) redis.call('PERSIST', key) end
 """
 
 HOLD = script(
     _WRITER
     + """
+begin_writing(KEYS[1])
 local mine = holder .. string.format('%013.0f', clock() + ARGV[4])
 for i = 1, count do
-  redis.call('SET', KEYS[i], 'hold:' .. holders(KEYS[i]) .. mine, 'PX', ARGV[4])
+  redis.call('SET', KEYS[i], 'hold:' .. holders(values[i]) .. mine, 'PX', ARGV[4])
   names[i] = string.sub(KEYS[i], ARGV[3] + 1)
 end
 journal(names)
@@ -129,16 +131,19 @@ journal(names)
 RELEASE = script(
     _WRITER
     + """
+local free = {}
 for i = 1, count do
-  local others, held = holders(KEYS[i])
+  local others, held = holders(values[i])
   if others ~= '' then
     local last = tonumber(string.sub(others, -13))
+    begin_writing(KEYS[i])
     redis.call('SET', KEYS[i], 'hold:' .. others, 'PX', last - clock())
   else
-    redis.call('DEL', KEYS[i])
+    free[#free + 1] = KEYS[i]
   end
   if not held then names[#names + 1] = string.sub(KEYS[i], ARGV[3] + 1) end
 end
+if free[1] then redis.call('DEL', unpack(free)) end
 journal(names)
 """
 )

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
+from itertools import repeat
 from typing import Any
 
 from django.core.cache import caches
@@ -35,14 +36,14 @@ def exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[R
 
 def _exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[Reply]]:
     links: dict[Node, Link] = {}
+    replies: dict[Node, list[Reply]] = {}
     wanted = config().WAIT_FOR_REPLICAS if urgent else None
     try:
         for node, calls in batches.items():
             link = links[node] = node.borrow(urgent)
             link.send([*calls, _wait(link, wanted)] if wanted else calls)
-        replies = {
-            node: [(reply, link.incarnation) for reply in link.receive()] for node, link in links.items()
-        }
+        for node, link in links.items():
+            replies[node] = list(zip(link.receive(), repeat(link.incarnation)))
     except BaseException:
         for link in links.values():
             link.close()
@@ -51,12 +52,13 @@ def _exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[
         raise
     for node, link in links.items():
         node.give_back(link)
-    for node, link in links.items() if wanted else ():
-        confirmed, needed = replies[node].pop()[0], _wait(link, wanted)[1]
-        if not isinstance(confirmed, int) or confirmed < needed:
-            raise Refused(
-                f"{needed} replicas had to confirm an invalidation, and the answer was: {confirmed}"
-            )
+    if wanted:
+        for node, link in links.items():
+            confirmed, needed = replies[node].pop()[0], _wait(link, wanted)[1]
+            if not isinstance(confirmed, int) or confirmed < needed:
+                raise Refused(
+                    f"{needed} replicas had to confirm an invalidation. The answer was: {confirmed}"
+                )
     return replies
 
 
@@ -85,8 +87,10 @@ class Topology:
 
     def groups(self, keys: Sequence[str]) -> list[list[str]]:
         """The keys, split into lists that may share a command."""
-        found: dict[Hashable, list[str]] = {None: list(keys)} if self.single else {}
-        for key in () if self.single else keys:
+        if self.single and 0 < len(keys) <= MAX_KEYS_PER_COMMAND:
+            return [list(keys)]
+        found: dict[Hashable, list[str]] = {}
+        for key in keys:
             found.setdefault(self.group_of(key), []).append(key)
         step = MAX_KEYS_PER_COMMAND
         return [group[at : at + step] for group in found.values() for at in range(0, len(group), step)]
