@@ -127,19 +127,20 @@ class CacheController(Declaration, Generic[M]):
         return controller if instance is None else Relations(controller, instance)
 
     def reader(self) -> Reader:
-        if self._reader is None:
+        reader = self._reader
+        if reader is None:
             may_block()
             if self.model is None or self.model._meta.abstract:
                 raise TypeError("This controller is not attached to a concrete model.")
             if not apps.is_installed("autocache_refs"):
                 raise ImproperlyConfigured("Add 'autocache_refs' to INSTALLED_APPS, or no write is noticed.")
             overridden = getattr(self.make_key, "__func__", None) is not CacheController.make_key
-            self._reader = Reader(
+            reader = self._reader = Reader(
                 Namespace(self.model, self.options(), self.make_key if overridden else None)
             )
             if self.model._meta.apps is apps:  # a migration's models must not be kept alive
                 _opened.append(self)
-        return self._reader
+        return reader
 
     def using(self, alias: str) -> Self:
         """This controller, for one database in place of the routers' choice."""

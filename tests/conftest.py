@@ -100,7 +100,8 @@ def use_cache(request, committed, settings):
     return use
 
 
-@pytest.fixture(params=BACKENDS)
+# Only the database backend depends on the engine, so the other engines leave out the look-alikes.
+@pytest.fixture(params=BACKENDS if databases.ENGINE == "sqlite" else ["locmem", "database", "django-redis"])
 def any_cache(request, use_cache):
     use_cache(request.param)
     return request.param

@@ -26,10 +26,10 @@ def version(reader: Reader, using: str | None) -> str | None:
     session = Session(source)
     # What is read from an old snapshot must not be remembered under the version that others see.
     current = not session.in_test and not session.tracker.visibility.has_snapshot()
-    if not current or (entry := source.peek(key, NAME)) is None:
-        entry = None
+    entry = source.peek(key, NAME) if current else None
+    if entry is None and session.usable:
         try:
-            entry = _read(session, key, current) if session.usable else None
+            entry = _read(session, key, current)
         except StoreError:
             session.fail()
     return None if entry is None else str(entry.decoded)

@@ -7,7 +7,7 @@ from autocache_refs import CacheController, CachingForeignKey, checks
 
 
 def found(**options):
-    messages = framework.run_checks(**options)
+    messages = framework.run_checks(tags=[framework.Tags.caches], **options)
     return [(each.id[-4:], each.hint) for each in messages if each.id.startswith("autocache_refs.")]
 
 
