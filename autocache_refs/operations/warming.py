@@ -71,7 +71,7 @@ def warm_batch(reader: Reader, pks: list[Any], relations: Sequence[str], using: 
     found = [
         want for want in wants if want.entry and want.entry.rows and (want.cached or want.tier != "database")
     ]
-    instances = [each for want in found for each in source.build(want.entry, source.db)] if relations else []
+    instances = source.build([want.entry for want in found], source.db) if relations else []
     reached = [_fill(*pair) for pair in relation_wants(reader, instances, relations, using)]
     names = {want.name for want in found} if all(reached) else set()
     return sum(want.name in names for pk in pks for want in wants_for(source, [pk]))

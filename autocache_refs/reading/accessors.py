@@ -18,22 +18,17 @@ from autocache_refs.reading.source import Source
 from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import Kind, Relation
-from autocache_refs.schema.values import Unnameable
 
 
 def read_each(source: Source | None, subjects: list[Any], *, share: bool = False) -> list[list[Any]] | None:
     """Each subject's instances, or None if the ORM is to answer. With `share`, equal subjects share."""
-    if source is None:
-        return None
-    try:
-        entries = engine.read(source, subjects)
-    except Unnameable:
+    if source is None or (entries := engine.read(source, subjects)) is None:
         return None
     build, db = source.build, source.db
     if share:
-        built = {entry: build(entry, db) for entry in set(entries)}
+        built = {entry: build((entry,), db) for entry in set(entries)}
         return [built[entry] for entry in entries]
-    return [build(entry, db) for entry in entries]
+    return [build((entry,), db) for entry in entries]
 
 
 def _grouped(instances: list[Model], key: Callable[[Any], Any]) -> Iterable[list[Model]]:

@@ -12,6 +12,7 @@ from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.comparison import compare, stamps_to_drop
 from autocache_refs.reading.session import Session
 from autocache_refs.reading.source import Source, Want
+from autocache_refs.schema.values import Unnameable
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry
 
@@ -19,12 +20,17 @@ from autocache_refs.store.entry import Entry
 MAX_WAITS = 2
 
 
-def read(source: Source, subjects: Sequence[Any]) -> list[Entry]:
-    """An entry for each subject. Raises Unnameable."""
-    started, located = time.monotonic(), [source.locate(subject) for subject in subjects]
-    if (entries := source.peek_many(located)) is not None:
+def read(source: Source, subjects: Sequence[Any]) -> list[Entry] | None:
+    """An entry for each subject, or None if one of them cannot be named in a key."""
+    started = time.monotonic()
+    try:
+        keys, names = source.locate_many(subjects)
+    except Unnameable:
+        return None
+    if (entries := source.peek_many(keys, names)) is not None:
         source.namespace.counters.local_hits += len(entries)
         return entries
+    located = list(zip(keys, names, strict=True))
     wants = {where: source.want(subject, where) for where, subject in zip(located, subjects, strict=True)}
     found = dict(zip(wants, read_slowly(source, list(wants.values()), started), strict=True))
     return [found[where] for where in located]

@@ -1,7 +1,7 @@
 """Turning an entry's rows into instances that belong to the caller alone."""
 
 import marshal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -78,25 +78,26 @@ class Builder:
         self.names = [column.target.attname for column in columns]
         self.inert = _is_inert(model) and all(_converts_purely(column, connection) for column in columns)
 
-    def build(self, entry: Entry, db: str) -> list[Any]:
-        model, templates = self.model, entry.decoded
+    def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
         if not self.inert or ((pre_init.receivers or post_init.receivers) and self._has_receivers()):
-            return self._from_db(entry.rows, db)
-        if templates is None:
-            templates = entry.decoded = self._templates(entry.rows)
-        if templates is False:
-            return self._from_db(entry.rows, db)
-        instances = []
-        for template, mutable in templates:
-            instance = _new(model)
-            instance.__dict__ = attributes = template.copy()
-            attributes["_state"] = state = _new(ModelState)
-            state.adding = False
-            state.db = db
-            if mutable:
-                for name, copy in mutable:
-                    attributes[name] = copy()
-            instances.append(instance)
+            return self._from_db([row for entry in entries for row in entry.rows], db)
+        model, instances = self.model, []
+        for entry in entries:
+            if (templates := entry.decoded) is None:
+                templates = entry.decoded = self._templates(entry.rows)
+            if templates is False:
+                instances += self._from_db(entry.rows, db)
+                continue
+            for template, mutable in templates:
+                instance = _new(model)
+                instance.__dict__ = attributes = template.copy()
+                attributes["_state"] = state = _new(ModelState)
+                state.adding = False
+                state.db = db
+                if mutable:
+                    for name, copy in mutable:
+                        attributes[name] = copy()
+                instances.append(instance)
         return instances
 
     def _has_receivers(self) -> bool:

@@ -69,7 +69,7 @@ class Reader:
             (entry,) = engine.read_slowly(source, [Want(pk, name, key)])
         else:
             self.counters.local_hits += 1
-        instances = source.build(entry, source.db)
+        instances = source.build((entry,), source.db)
         if len(instances) == 1:
             return instances[0]
         return self._orm(using).get(pk=pk) if instances else self._only(instances)
@@ -117,12 +117,14 @@ class Reader:
 
     def get_many(self, pks: list[Any], using: str | None) -> dict[Any, Any]:
         wanted = [pk for pk in pks if pk is not None]
-        found = read_each(self.rows.source(using), wanted) if wanted else []
-        if found is None:
+        if not wanted:
+            return {}
+        source = self.rows.source(using)
+        if source is None or (entries := engine.read(source, wanted)) is None:
             in_bulk: dict[Any, Any] = self._orm(using).in_bulk(wanted)
             return in_bulk
-        pk_of = self._pk_of
-        return {pk_of(instance): instance for instances in found for instance in instances}
+        instances = source.build(entries, source.db)
+        return dict(zip(map(self._pk_of, instances), instances, strict=True))
 
     def accessor(self, name: str) -> Accessor:
         if name not in self.accessors:

@@ -47,6 +47,13 @@ class RowSource(Source):
             subject = name = Lookup(f"{self.label}={name}")
         return self.namespace.key(subject, name, self.suffix), str(name)
 
+    def locate_many(self, subjects: Sequence[Any]) -> tuple[list[str], list[str]]:
+        head, suffix = self._int_head, self.suffix
+        if head is None or set(map(type, subjects)) != {int} or max(map(abs, subjects)) >= BIG:
+            return super().locate_many(subjects)
+        names = list(map(repr, subjects))
+        return [f"{head}{name}{suffix}" for name in names], names
+
     def prepare(self, want: Want, connection: Any) -> None:
         footprint = self.footprint
         want.identity = footprint.identity(want.value, connection)

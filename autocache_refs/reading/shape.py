@@ -1,6 +1,7 @@
 """What a manager's queryset selects, before it is narrowed to a row or a parent."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from autocache_refs.internals import queries
@@ -75,6 +76,7 @@ class Shape:
                 found.append(table)
         return found
 
-    def build(self, entry: Entry, db: str) -> list[Any]:
+    def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
+        """The instances of all these entries, in one list."""
         may_block()
-        return queries.replay(self.queryset, own_copy(entry.rows), db)
+        return [each for entry in entries for each in queries.replay(self.queryset, own_copy(entry.rows), db)]

@@ -93,18 +93,16 @@ class Source(ABC):
             return None
         return entry
 
-    def peek_many(self, located: Sequence[tuple[str, str]]) -> list[Entry] | None:
-        """All of these keys and names from the local tier, or None."""
+    def peek_many(self, keys: list[str], names: list[str]) -> list[Entry] | None:
+        """All of these entries from the local tier, or None."""
         partition, fingerprint = self.partition, self.fingerprint
-        if partition is None or not located or (first := self.peek(*located[0])) is None:
+        if partition is None or not keys or (first := self.peek(keys[0], names[0])) is None:
             return None
-        entries, now, get = [first], monotonic(), partition.get
-        for key, name in located[1:]:
-            entry = get(key, now)
-            if entry is None or entry.name != name or entry.fingerprint != fingerprint:
-                return None
-            entries.append(entry)
-        return entries
+        if len(keys) == 1:
+            return [first]
+        entries = [first, *partition.get_all(keys[1:], monotonic())]
+        found = [entry.name for entry in entries if entry.fingerprint == fingerprint]
+        return entries if found == names else None
 
     def _catch_up(self, now: float) -> bool:
         may_block()
@@ -124,6 +122,10 @@ class Source(ABC):
     @abstractmethod
     def locate(self, subject: Any) -> tuple[str, str]:
         """The key and name of a subject's entry. Raises Unnameable."""
+
+    def locate_many(self, subjects: Sequence[Any]) -> tuple[list[str], list[str]]:
+        located = list(map(self.locate, subjects))
+        return [key for key, _ in located], [name for _, name in located]
 
     def value_of(self, subject: Any) -> Any:
         """What a query compares its column with."""

@@ -78,6 +78,18 @@ class Partition:
             self.policy.on_access(key)
             return slot.entry
 
+    def get_all(self, keys: list[str], now: float) -> list[Entry]:
+        """An entry for every key, or a shorter list."""
+        if self.max_age is not None:
+            return [entry for key in keys if (entry := self.get(key, now)) is not None]
+        with self.lock:
+            entries = [slot.entry for slot in map(self.slots.get, keys) if slot and now < slot.deadline]
+            if len(entries) == len(keys):
+                on_access = self.policy.on_access
+                for key in keys:
+                    on_access(key)
+            return entries
+
     def admit(self, key: str, entry: Entry, lifetime: float, ticket: Ticket) -> None:
         size = footprint(key, entry)
         if size > self.budget or self.promotion == "never":

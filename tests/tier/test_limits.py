@@ -103,3 +103,27 @@ def test_a_promoted_entry_keeps_its_original_expiry(configure, clock):
     assert tiers([pk, pk]) == ["shared", "local"]
     clock.advance(601)
     assert tiers([pk]) == ["cache"]
+
+
+@pytest.mark.parametrize("options", [{}, {"max_age": 3000}])
+def test_a_batch_does_not_serve_a_member_that_has_timed_out(configure, clock, options):
+    configure(MODELS={"testapp.Person": options})
+    old, new = PersonFactory.create_batch(2)
+    tiers([old.pk])
+    clock.advance(2000)
+    tiers([new.pk])
+    assert tier_of(lambda: Person.cache.get_many([new.pk, old.pk])) == "local"
+    clock.advance(1700)
+    before = stats()["cache_misses"]
+    assert list(Person.cache.get_many([new.pk, old.pk]).values()) == [new, old]
+    assert stats()["cache_misses"] == before + 1
+
+
+def test_a_batch_counts_as_a_read_of_each_member(configure):
+    configure(MODELS={"testapp.Person": {"size": 20_000, "eviction": "lru"}})
+    pks = [person.pk for person in PersonFactory.create_batch(20)]
+    tiers(pks[:2])
+    for pk in pks[2:]:
+        tiers([pk])
+        assert tier_of(lambda: Person.cache.get_many(pks[:2])) == "local"
+    assert tiers([pks[2]]) == ["shared"]
