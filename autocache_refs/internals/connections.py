@@ -8,6 +8,8 @@ from typing import Any, Protocol
 from weakref import finalize
 
 from django.db import connections
+from django.db.backends import utils
+from django.db.backends.base.base import BaseDatabaseWrapper
 
 Run = Callable[[], Any]
 Running = AbstractContextManager[None]
@@ -73,7 +75,11 @@ def observe(connection: Any, observer: Observer) -> None:
     connection._commit = lambda: observer.commit(commit)
     connection._rollback, connection._close = _rollback, _close
     connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit
-    connection.make_cursor = lambda cursor: watched(make_cursor(cursor))
+    if getattr(make_cursor, "__func__", None) is BaseDatabaseWrapper.make_cursor:
+        # Every query pays for this, and changing an object's class slows all later use of it.
+        connection.make_cursor = lambda cursor: _watched_cursor(utils.CursorWrapper)(cursor, connection)
+    else:
+        connection.make_cursor = lambda cursor: watched(make_cursor(cursor))
     connection.make_debug_cursor = lambda cursor: watched(make_debug_cursor(cursor))
 
 
