@@ -11,7 +11,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks", description="Compare with the ORM and peers."
     )
-    parser.add_argument("--rounds", type=int, default=100, choices=range(2, 501), metavar="2-500")
+    parser.add_argument("--rounds", type=int, default=40, choices=range(2, 201), metavar="2-200")
     parser.add_argument("--quick", action="store_true", help="leave out the large cases and the example site")
     parser.add_argument("--write", action="store_true", help="put the results in docs/benchmarks.md")
     arguments = parser.parse_args()

@@ -7,16 +7,17 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from random import Random
-from statistics import median
+from statistics import fmean, median, stdev
 from typing import Any
 
 from benchmarks import servers
 
 OURS, ORM = "autocache_refs", "orm"
 PEERS = ["cacheops", "cachalot", "cache_toolbox"]
-# Operations in one turn.
-WORKLOADS = {"get": 40, "relation": 20, "by_pk": 10, "page": 10, "write_page": 5, "miss": 20, "save": 20}
-OVERHEAD_PAIRS = 8
+# Operations in one turn. The first few run on cold processor caches, which costs every library about a
+# millisecond, so a turn must last much longer than that even for the fastest.
+WORKLOADS = {"get": 200, "relation": 100, "by_pk": 50, "page": 50, "write_page": 20, "miss": 40, "save": 40}
+OVERHEAD_TURNS = 20
 
 Table = dict[str, dict[str, float]]
 
@@ -75,18 +76,22 @@ def compare(entrants: dict[str, Contender], rounds: int) -> Table:
     return table
 
 
-def overhead(redis_url: str, rounds: int) -> dict[str, float]:
-    """What having the app costs a model with no controller.
+def overhead(redis_url: str, pairs: int) -> dict[str, tuple[float, float]]:
+    """What having the app costs a model with no controller, and the standard error of that.
 
-    Two processes of the same code differ by a few percent, so several fresh pairs are compared.
+    Two processes of the same code differ by more than this, above all on different cores. So many fresh
+    pairs are compared, each pair on one core.
     """
     ratios: dict[str, list[float]] = {"other_read": [], "other_write": []}
-    for number in range(OVERHEAD_PAIRS):
+    for number in range(pairs):
         with contenders(redis_url, (ORM, OURS) if number % 2 else (OURS, ORM)) as pair:
+            if hasattr(os, "sched_setaffinity"):
+                for each in pair.values():
+                    os.sched_setaffinity(each.process.pid, {min(os.sched_getaffinity(0))})
             for workload, found in ratios.items():
-                times = take_turns(list(pair.values()), workload, 20, rounds // 2)
-                found += [ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)]
-    return {workload: median(found) - 1 for workload, found in ratios.items()}
+                times = take_turns(list(pair.values()), workload, 40, OVERHEAD_TURNS)
+                found.append(median(ours / orm for ours, orm in zip(times[OURS], times[ORM], strict=True)))
+    return {name: (fmean(found) - 1, stdev(found) / pairs**0.5) for name, found in ratios.items()}
 
 
 def scale(entrants: dict[str, Contender]) -> dict[str, Table]:

@@ -54,9 +54,9 @@ def comparison(times: Table) -> str:
     return table(["microseconds", *map(TITLES.get, times)], [*rows, *summary])
 
 
-def overhead(found: dict[str, float]) -> str:
-    read, write = found["other_read"], found["other_write"]
-    changes = f"a `get` by {read:+.1%} and a `save` by {write:+.1%}"
+def overhead(found: dict[str, tuple[float, float]]) -> str:
+    read, write = ("{:+.1%} (± {:.1%})".format(*found[name]) for name in ("other_read", "other_write"))
+    changes = f"a `get` by {read} and a `save` by {write}"
     return f"On a model with no controller, having the app changes the time of {changes}."
 
 

@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable
+from statistics import fmean
 from typing import Any
 
 from django.core.cache import cache
@@ -42,7 +43,7 @@ def relation(pk: int, size: int) -> dict[str, float]:
 
     found = {"cold, ms": sorted(cold() for _ in range(5))[2]}
     assert len(books_of(person)) == size
-    return found | {"warm, ms": sorted(_milliseconds(lambda: books_of(person)) for _ in range(9))[4]}
+    return found | {"warm, ms": fmean(_milliseconds(lambda: books_of(person)) for _ in range(20))}
 
 
 def saves(count: int) -> dict[str, float]:
