@@ -10,8 +10,8 @@ from django.db import DEFAULT_DB_ALIAS, connections
 from autocache_refs.logs import warn
 from autocache_refs.reading.source import Source, Want
 from autocache_refs.scopes import current_scope
-from autocache_refs.store.base import Item, StoreError
-from autocache_refs.store.entry import Entry, decode, encode
+from autocache_refs.store.base import Claim, Item, StoreError
+from autocache_refs.store.entry import Entry, checksum, decode, encode
 from autocache_refs.store.local import Ticket
 from autocache_refs.writing.recovery import ensure_trusted
 from autocache_refs.writing.tracker import tracker_of
@@ -108,6 +108,7 @@ class Session:
         self.counters.loaded_bytes += sum(len(value) for value in fetched.values if value)
         candidates, now = [], time.time()
         for want, value in zip(wants, fetched.values, strict=True):
+            want.seen = checksum(value)
             kept = self.transaction.kept(want.key) if self.transaction else None
             for entry, tier in ((kept, "transaction"), (decode(value), "shared")):
                 usable = entry is not None and self.fits(want, entry) and now < entry.expires_at
@@ -133,7 +134,7 @@ class Session:
 
     # Filling.
 
-    def take(self, stamps: Iterable[str], claim: str | None = None) -> bool:
+    def take(self, stamps: Iterable[str], claim: Claim | None = None) -> bool:
         """Whether the claim, if any, was won."""
         fresh = [stamp for stamp in dict.fromkeys(stamps) if stamp not in self.tokens]
         if not self.filling or not fresh:
@@ -145,7 +146,7 @@ class Session:
             return True
         if won:
             self.tokens.update(zip(fresh, tokens, strict=True))
-            self.claimed = claim or self.claimed
+            self.claimed = claim.key if claim else self.claimed
         return won
 
     def can_share_fills(self) -> bool:
@@ -166,7 +167,7 @@ class Session:
         dirty = self.transaction is not None and bool(self.transaction.pending)
         claim = claim and self.filling and len(wants) == 1 and not dirty and self.can_share_fills()
         self.tokens.clear()
-        return self.take(stamps, wants[0].key if claim else None)
+        return self.take(stamps, Claim(wants[0].key, wants[0].seen) if claim else None)
 
     def _on_standby(self) -> bool:
         alias = self.connection.alias

@@ -33,6 +33,7 @@ class Want:
     key: str
     identity: str | None = None
     stamps: list[str] = field(default_factory=list)  # those it is known to depend on so far
+    seen: bytes = b""  # the checksum of what the cache had under the key
     entry: Entry | None = None
     tier: str = "database"  # where the answer came from
     storable: bool = True

@@ -40,6 +40,13 @@ class Item(NamedTuple):
     timeout: float | None
 
 
+class Claim(NamedTuple):
+    """A reader's bid to fill a key. It is lost if another is filling it, or has filled it since the miss."""
+
+    key: str
+    seen: bytes  # the checksum of what the reader found there
+
+
 class Fetched(NamedTuple):
     values: list[bytes | None]
     tokens: Tokens
@@ -139,8 +146,8 @@ class Store(ABC):
         return self.fetch([key], stamps)
 
     @abstractmethod
-    def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
-        """Read stamps, creating those that are missing, and try to become the one filler of `claim`."""
+    def take(self, stamps: Sequence[str], timeout: float | None, claim: Claim | None) -> tuple[Tokens, bool]:
+        """Read stamps, creating those that are missing, and say whether the claim, if any, was won."""
 
     @abstractmethod
     def put(self, items: Sequence[Item], claimed: str | None) -> None:

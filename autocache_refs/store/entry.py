@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FORMAT = 1
+CHECKSUM_SIZE = 4
 _PROTOCOL = 5
 
 Row = tuple[Any, ...]
@@ -53,13 +54,18 @@ def encode(entry: Entry) -> bytes | None:
         body = dumps((*header, entry.stamps, entry.tokens, entry.rows))
     except Exception:
         return None
-    entry.size = len(body) + 4
-    return body + zlib.crc32(body).to_bytes(4)
+    entry.size = len(body) + CHECKSUM_SIZE
+    return body + zlib.crc32(body).to_bytes(CHECKSUM_SIZE)
+
+
+def checksum(data: bytes | None) -> bytes:
+    """Tells one stored entry from the next under its key. Empty where there is none."""
+    return data[-CHECKSUM_SIZE:] if data else b""
 
 
 def decode(data: bytes | None) -> Entry | None:
     """The entry, or None for anything damaged or of another format."""
-    if not data or zlib.crc32(memoryview(data)[:-4]).to_bytes(4) != data[-4:]:
+    if not data or zlib.crc32(memoryview(data)[:-CHECKSUM_SIZE]).to_bytes(CHECKSUM_SIZE) != checksum(data):
         return None
     try:
         version, fingerprint, name, filled_at, expires_at, stamps, tokens, rows = pickle.loads(data)

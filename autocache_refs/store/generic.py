@@ -19,7 +19,8 @@ from django.core.files import locks
 from django.utils.module_loading import import_string
 
 from autocache_refs.keys import digest
-from autocache_refs.store.base import Fetched, Item, Store, Tokens, guarded
+from autocache_refs.store.base import Claim, Fetched, Item, Store, Tokens, guarded
+from autocache_refs.store.entry import checksum
 
 HELD = "held"
 # Stamps are not renewed here, so they outlive entries by a wide margin.
@@ -134,16 +135,14 @@ class GenericStore(Store):
                 return {key: value for key in keys if (value := _get_or_discard(backend, key)) is not None}
 
     @guarded()
-    def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
+    def take(self, stamps: Sequence[str], timeout: float | None, claim: Claim | None) -> tuple[Tokens, bool]:
         keys = [self.prefix + stamp for stamp in stamps]
-        if not self.can_write():
-            found = self._get_many(keys)
-            return [_token(found.get(key)) for key in keys], True
-        with self.backend() as backend:
-            if claim is not None and not self._claim(backend, claim):
-                return [None] * len(keys), False
-        found = self._get_many(keys)
-        if missing := [key for key in keys if found.get(key) != HELD and not _token(found.get(key))]:
+        writable = self.can_write()
+        found = self._get_many_if_won(keys, claim) if claim and writable else self._get_many(keys)
+        if found is None:
+            return [None] * len(keys), False
+        missing = [key for key in keys if found.get(key) != HELD and not _token(found.get(key))]
+        if missing and writable:
             token = "t:" + os.urandom(8).hex()
             lifetime = None if timeout is None else max(math.ceil(2 * timeout), MIN_STAMP_TIMEOUT)
             with self.backend() as backend:
@@ -154,6 +153,17 @@ class GenericStore(Store):
             found |= dict.fromkeys(missing, token) | dict.fromkeys(lost)
             found |= self._get_many(lost) if lost else {}
         return [_token(found.get(key)) for key in keys], True
+
+    def _get_many_if_won(self, keys: list[str], claim: Claim) -> dict[str, Any] | None:
+        with self.backend() as backend:
+            if not self._claim(backend, claim.key):
+                return None
+        found = self._get_many([claim.key, *keys])
+        if checksum(_from_text(found.get(claim.key))) == claim.seen:
+            return found
+        with self.backend() as backend:
+            backend.delete(self._claim_key(claim.key))
+        return None
 
     @guarded()
     def put(self, items: Sequence[Item], claimed: str | None) -> None:

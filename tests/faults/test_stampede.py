@@ -5,6 +5,7 @@ import pytest
 from django.db import connection, connections
 
 from autocache_refs import stats
+from autocache_refs.reading.session import Session
 from tests.support.caches import CACHE_TABLE
 from tests.support.factories import BookFactory, PersonFactory
 from tests.support.queries import queries
@@ -14,9 +15,15 @@ from tests.testapp.models import Person
 READERS = 16
 
 
+def author_of(person, relation):
+    return person.cache.books[0].author_id if relation else Person.cache.get(person.pk).pk
+
+
 @pytest.mark.parametrize("relation", [False, True])
-def test_threads_missing_one_key_share_one_fill(any_cache, configure, relation):
+def test_threads_missing_one_key_share_one_fill(any_cache, configure, monkeypatch, relation):
     configure(FILL_TIMEOUT=30)
+    if connection.vendor == "sqlite":  # or the database backend drops writes that meet another
+        monkeypatch.setitem(connection.settings_dict["OPTIONS"], "transaction_mode", "IMMEDIATE")
     person, seen, start = BookFactory().author, [], threading.Barrier(READERS)
     waits = stats()["coalesced_waits"]
 
@@ -30,13 +37,51 @@ def test_threads_missing_one_key_share_one_fill(any_cache, configure, relation):
         start.wait()
         try:
             with connection.execute_wrapper(hold_until_all_wait):
-                return person.cache.books[0].author_id if relation else Person.cache.get(person.pk).pk
+                return author_of(person, relation)
         finally:
             connections.close_all()
 
     with ThreadPoolExecutor(READERS) as pool:
         assert set(pool.map(read, range(READERS))) == {person.pk}
     assert len(seen) == 1 + relation
+
+
+@pytest.mark.parametrize("relation", [False, True])
+@pytest.mark.parametrize("invalidated", [False, True])
+def test_a_reader_does_not_repeat_a_fill_that_ended_since_it_missed(
+    any_cache, configure, monkeypatch, relation, invalidated
+):
+    configure(FILL_TIMEOUT=30)
+    person, querying, missed = BookFactory().author, threading.Event(), threading.Event()
+    if invalidated:
+        author_of(person, relation)
+        Person.cache.invalidate_all()
+
+    def pause(execute, sql, *args):
+        if "testapp" in sql:
+            querying.set()
+            assert missed.wait(30)
+        return execute(sql, *args)
+
+    def fill():
+        try:
+            with connection.execute_wrapper(pause):
+                return author_of(person, relation)
+        finally:
+            connections.close_all()
+
+    def let_the_filler_finish(*args, **kwargs):
+        missed.set()
+        assert filled.result(30) == person.pk
+        return begin_fill(*args, **kwargs)
+
+    with ThreadPoolExecutor(1) as pool:
+        begin_fill, filled = Session.begin_fill, pool.submit(fill)
+        assert querying.wait(30)
+        monkeypatch.setattr(Session, "begin_fill", let_the_filler_finish)
+        with queries(0):
+            assert author_of(person, relation) == person.pk
+    assert missed.is_set()
 
 
 PAUSED_READ = """

@@ -12,7 +12,8 @@ from redis.exceptions import OutOfMemoryError, ResponseError
 
 from autocache_refs.counters import publishing
 from autocache_refs.scopes import current_scope
-from autocache_refs.store.base import PUBLISH_INTERVAL, Fetched, Item, Refused, Store, Tokens, guarded
+from autocache_refs.store.base import PUBLISH_INTERVAL, Claim, Fetched, Item, Refused, Store, Tokens, guarded
+from autocache_refs.store.entry import CHECKSUM_SIZE
 from autocache_refs.store.local import LocalTier, Ticket
 from autocache_refs.store.redis import journal, scripts
 from autocache_refs.store.redis.hashes import Hashes
@@ -133,17 +134,28 @@ class RedisStore(Store):
         return Fetched([value], tokens, ticket, bool(won))
 
     @guarded()
-    def take(self, stamps: Sequence[str], timeout: float | None, claim: str | None) -> tuple[Tokens, bool]:
+    def take(self, stamps: Sequence[str], timeout: float | None, claim: Claim | None) -> tuple[Tokens, bool]:
         keys = [self.prefix + stamp for stamp in stamps]
         groups = self.topology.groups(keys)
         jobs: list[Job] = [(group[0], partial(_taking, scripts.TAKE, group, timeout, ())) for group in groups]
         if claim is not None:
-            key = self._claim_key(claim)
+            key = self._claim_key(claim.key)
             jobs.append((key, (b"SET", key, b"1", b"NX", b"PX", milliseconds(self.config.FILL_TIMEOUT))))
+            jobs.append((claim.key, (b"GETRANGE", claim.key, -CHECKSUM_SIZE, -1)))
         replies = self._run(jobs)
-        won = claim is None or checked(replies.pop()) is not None
-        tokens = _by_key(groups, replies)[1]
+        won = claim is None or self._won(claim, *replies[len(groups) :])
+        tokens = _by_key(groups, replies[: len(groups)])[1]
         return [tokens[key] for key in keys], won
+
+    def _won(self, claim: Claim, claimed: Reply, stored: Reply) -> bool:
+        if checked(claimed) is None:
+            return False
+        # An error is a key of another type, which the fill replaces.
+        if stored[0] == claim.seen or isinstance(stored[0], Exception):
+            return True
+        key = self._claim_key(claim.key)
+        self._run([(key, (b"DEL", key))])
+        return False
 
     @guarded()
     def put(self, items: Sequence[Item], claimed: str | None) -> None:
