@@ -10,6 +10,7 @@ from django.db.migrations.state import ProjectState
 from django.db.models import F, Q
 from django.db.models.signals import m2m_changed, post_delete, post_save
 
+from tests.support.databases import only_on
 from tests.support.factories import BookFactory, PersonFactory, TagFactory
 from tests.support.oracle import relation_agrees, row_agrees
 from tests.support.queries import queries
@@ -17,6 +18,12 @@ from tests.testapp import models as m
 from tests.testapp.models import Book, Club, Membership, Person
 
 pytestmark = [pytest.mark.usefixtures("each_store"), pytest.mark.databases]
+
+
+@pytest.fixture(params=[*only_on("sqlite", "locmem"), "django-redis"])
+def each_store(request, use_cache):
+    """How a write is seen depends on the engine and not on the store, so one engine tries both."""
+    use_cache(request.param)
 
 
 class Library:
