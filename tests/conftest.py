@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -33,6 +34,10 @@ def pytest_collection_modifyitems(config, items):
     others = [item for item, marker in engines.items() if marker and databases.ENGINE not in marker.args]
     config.hook.pytest_deselected(items=others)
     items[:] = [item for item in items if item not in others]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full pass of the garbage collector walks all that was imported
 
 
 @pytest.hookimpl(tryfirst=True)
