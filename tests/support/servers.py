@@ -1,5 +1,6 @@
 """Servers that tests start for themselves, on loopback."""
 
+import gc
 import os
 import shutil
 import signal
@@ -95,6 +96,9 @@ class MemcachedServer(Server):
 @contextmanager
 def round_trips(server, expected):
     """Count by the server's own tally of reads from its sockets."""
+    # A socket that closes counts as a read, so let the server see abandoned connections go first.
+    gc.collect()
+    server.client.ping()
     before = server.client.info("stats")["total_reads_processed"]
     yield
     found = server.client.info("stats")["total_reads_processed"] - before - 1

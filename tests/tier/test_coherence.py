@@ -43,7 +43,7 @@ def set_age(process, person, age):
 @pytest.mark.parametrize("backend", ["redis", "django-redis"])
 def test_round_trips(use_cache, on_redis, configure, backend):
     use_cache(backend)
-    configure(LOCAL_MAX_LAG=60)
+    configure(LOCAL_MAX_LAG=60, RECOVERY_INTERVAL=60)
     people = PersonFactory.create_batch(30)
     BookFactory.create_batch(20, author=people[0])
 
