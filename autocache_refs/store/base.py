@@ -30,6 +30,10 @@ class StoreError(Exception):
     """The cache could not do what was asked. The caller carries on without it."""
 
 
+class NotSent(StoreError):
+    """The breaker is open, so the cache was not tried."""
+
+
 class Refused(Exception):
     """The server is up and declined one command, so the breaker stays closed."""
 
@@ -62,7 +66,7 @@ def guarded(*, urgent: bool = False) -> Callable[[F], F]:
         def call(store: "Store", *args: Any, **kwargs: Any) -> Any:
             breaker = store.breaker
             if breaker.retry_at is not None and not breaker.allow(urgent):
-                raise StoreError(f"The cache {store.alias!r} is not answering.")
+                raise NotSent(f"The cache {store.alias!r} is not answering.")
             started = monotonic()
             try:
                 result = method(store, *args, **kwargs)

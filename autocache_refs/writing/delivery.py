@@ -9,7 +9,7 @@ from django.conf import settings
 
 from autocache_refs.counters import counters_for
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.store.base import Store, StoreError
+from autocache_refs.store.base import NotSent, Store, StoreError
 from autocache_refs.store.stores import store_for
 from autocache_refs.writing import outbox, recovery
 from autocache_refs.writing.changes import Change
@@ -22,14 +22,15 @@ class Parcel:
         self.store, self.realm = store, realm
         self.changes: list[Change] = []
         self.stamps: list[str] = []
-        self.held = self.recorded = False
+        self.held = self.recorded = self.unanswered = False
 
     def send(self, step: Any, holder: str) -> bool:
         store = self.store
         try:
             self.stamps = self.stamps or self._stamps(store.exact_spread())
             step(self.stamps, holder)
-        except StoreError:
+        except StoreError as error:
+            self.unanswered |= not isinstance(error, NotSent)
             counters_for(self.changes[0].table.label, store.alias).cache_errors += 1
             return False
         finally:
@@ -102,7 +103,8 @@ class Delivery:
             delivered = False
             if not parcel.recorded:
                 parcel.record(self.connection, in_transaction)
-            if parcel.stamps:
+            # Only so many are remembered, so holds that were never sent must not displace those that were.
+            if parcel.stamps and (parcel.held or parcel.unanswered):
                 ledger.holds.append((parcel.stamps, self.holder))
             recovery.owe(store, targets)
         return delivered

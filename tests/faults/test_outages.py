@@ -11,7 +11,7 @@ from tests.support.caches import BUILT_IN, django_redis, with_second
 from tests.support.factories import BookFactory, PersonFactory
 from tests.support.oracle import relation_agrees, row_agrees
 from tests.support.queries import queries
-from tests.support.servers import MemcachedServer, free_port
+from tests.support.servers import MemcachedServer, free_port, wait_for
 from tests.testapp.models import Person
 
 pytestmark = pytest.mark.databases
@@ -65,6 +65,21 @@ def test_a_hanging_redis_is_waited_for_once_and_briefly(own_redis, settings, cac
     clock.advance(2)
     resumes_with(person, 9)
     assert store.breaker.state == "closed"
+
+
+def test_a_hold_that_timed_out_is_released_however_many_writes_follow(
+    own_redis, settings, cached_person, clock
+):
+    settings.AUTOCACHE = {}
+    person = cached_person()
+    set_age(person, 0)  # so that Redis knows the script, and runs it when it wakes
+    own_redis.pause()
+    for age in range(1, 151):
+        set_age(person, age)
+    own_redis.resume()
+    wait_for(lambda: b"hold:" in b"".join(filter(None, own_redis.client.mget(own_redis.client.keys()))))
+    clock.advance(2)
+    resumes_with(person, 150)
 
 
 def test_caching_resumes_by_itself(own_redis, cached_person, clock):
