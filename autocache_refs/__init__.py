@@ -1,11 +1,11 @@
 """A Django model cache that is never stale."""
 
 from autocache_refs.controllers import CacheController, RelatedCacheController, register
-from autocache_refs.counters import stats
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.targets import invalidate, invalidate_all
-from autocache_refs.options import Mode
-from autocache_refs.scopes import bypass, scope
+from autocache_refs.schema.options import Mode
+from autocache_refs.support.counters import stats
+from autocache_refs.support.scopes import bypass, scope
 
 __all__ = [
     "CacheController",

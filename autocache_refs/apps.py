@@ -7,14 +7,15 @@ from django.core.signals import request_finished, request_started, setting_chang
 from django.db.backends.signals import connection_created
 from django.db.models.signals import class_prepared
 
-from autocache_refs import checks, controllers, counters, scopes
+from autocache_refs import checks, controllers
 from autocache_refs.internals.framework import wrap_async_requests
 from autocache_refs.operations import write_through
-from autocache_refs.options import overrides
 from autocache_refs.reading import deletions
-from autocache_refs.resets import reset
+from autocache_refs.schema.options import overrides
 from autocache_refs.schema.tables import watched
 from autocache_refs.store import stores
+from autocache_refs.support import counters, scopes
+from autocache_refs.support.resets import reset
 from autocache_refs.writing import tracker
 
 SETTINGS_USED = {

@@ -10,10 +10,10 @@ from django.core import checks
 from django.core.cache.backends.locmem import LocMemCache
 from django.utils.module_loading import import_string
 
-from autocache_refs import conf
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
+from autocache_refs.support import conf
 
 Messages = Iterator[checks.CheckMessage]
 

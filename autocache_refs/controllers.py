@@ -15,14 +15,14 @@ from django.db.models import Model, Prefetch, QuerySet
 from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.warming import WarmResult, warm
 from autocache_refs.operations.write_back import buffer_for
-from autocache_refs.options import Mode, clean_options
 from autocache_refs.reading import prefetching, versions
 from autocache_refs.reading.blocking import may_block, without_blocking
 from autocache_refs.reading.namespace import Namespace, default_key, pk_parts
 from autocache_refs.reading.reader import Reader, pk_list
-from autocache_refs.resets import on_reset, reset
+from autocache_refs.schema.options import Mode, clean_options
 from autocache_refs.schema.registry import Declaration
 from autocache_refs.schema.relations import relations_of
+from autocache_refs.support.resets import on_reset, reset
 from autocache_refs.writing import by_hand
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from django.db.models import ForeignKey, Model
 from django.db.models.fields.related_descriptors import ForwardManyToOneDescriptor
 
 from autocache_refs.reading.accessors import Forward
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.relations import Kind, Relation
+from autocache_refs.support.resets import until_reset
 
 
 @until_reset

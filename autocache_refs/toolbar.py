@@ -9,7 +9,7 @@ from debug_toolbar.panels import Panel
 from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
-from autocache_refs.counters import ReadEvent, observers
+from autocache_refs.support.counters import ReadEvent, observers
 
 __all__ = ["AutocachePanel"]
 

@@ -15,7 +15,7 @@ from django.db import connections, transaction
 from django.test.utils import setup_databases, teardown_databases
 
 import autocache_refs.store.redis.store  # noqa: F401  (so that `clock` finds it, and it never imports a fake)
-from autocache_refs.resets import reset
+from autocache_refs.support.resets import reset
 from autocache_refs.writing import recovery
 from tests.support import databases
 from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for, django_redis, with_second

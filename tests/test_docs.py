@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import autocache_refs
-from autocache_refs import conf, options
+from autocache_refs.schema import options
+from autocache_refs.support import conf
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.S)

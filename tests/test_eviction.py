@@ -9,13 +9,13 @@ from math import inf
 
 import pytest
 
-from autocache_refs.counters import Counters
 from autocache_refs.store.entry import Entry
 from autocache_refs.store.eviction import DEFAULT_POLICY, POLICIES, policy_class
 from autocache_refs.store.eviction.deadlines import TICKS_PER_SECOND
 from autocache_refs.store.eviction.sampling import SAMPLES
 from autocache_refs.store.local import LocalTier, Partition, footprint
-from autocache_refs.validators import Expected
+from autocache_refs.support.counters import Counters
+from autocache_refs.support.validators import Expected
 from tests.support.servers import missing
 
 

@@ -8,8 +8,8 @@ from django.core.cache import cache
 from django.db.models.signals import m2m_changed, post_delete, post_save
 
 import autocache_refs
-from autocache_refs.counters import counters_for
 from autocache_refs.reading.session import Session
+from autocache_refs.support.counters import counters_for
 from autocache_refs.writing.delivery import Delivery
 from torture.models import Author, Book, Tag
 from torture.probe import Probe

@@ -11,8 +11,8 @@ from random import Random
 from time import monotonic, sleep
 from typing import NamedTuple
 
-from autocache_refs.conf import config
 from autocache_refs.store.breaker import COOL_DOWN
+from autocache_refs.support.conf import config
 from torture.crew import Crew, Worker
 from torture.history import Fault
 from torture.probe import Trap

@@ -10,7 +10,7 @@ from time import monotonic, sleep
 
 from django.conf import settings
 
-from autocache_refs.resets import reset
+from autocache_refs.support.resets import reset
 from torture.caches import CACHES
 from torture.database import Database
 from torture.history import LOCAL_MAX_LAG, Log

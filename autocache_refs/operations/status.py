@@ -7,13 +7,13 @@ from django.apps import apps
 from django.db import Error, connections, router
 from django.db.models import Count
 
-from autocache_refs.counters import snapshot, summarise
-from autocache_refs.logs import warn
 from autocache_refs.operations.totals import backends_in_use
 from autocache_refs.schema.databases import primaries
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.counters import snapshot, summarise
+from autocache_refs.support.logs import warn
 
 # Shaped like `stats()`.
 Counts = dict[str, Any]

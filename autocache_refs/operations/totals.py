@@ -5,9 +5,9 @@ from typing import Any
 
 from django.conf import settings
 
-from autocache_refs.counters import summarise
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.counters import summarise
 
 
 def backends_in_use() -> list[str]:

@@ -18,15 +18,15 @@ from django.core.exceptions import FieldDoesNotExist
 from django.db import DataError, IntegrityError, connections, router, transaction
 from django.db.models import F, QuerySet
 
-from autocache_refs.keys import digest
-from autocache_refs.logs import logger
 from autocache_refs.operations.passes import batches
 from autocache_refs.reading.namespace import Namespace, default_key
-from autocache_refs.resets import on_reset
 from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.values import is_builtin, plain_value, underlying
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import dumps
+from autocache_refs.support.keys import digest
+from autocache_refs.support.logs import logger
+from autocache_refs.support.resets import on_reset
 from autocache_refs.writing.tracker import tracker_of
 
 ROWS_PER_TRANSACTION = 200

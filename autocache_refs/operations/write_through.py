@@ -8,11 +8,11 @@ from django.db.models.signals import post_save
 
 from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.warming import warm_batch
-from autocache_refs.options import Mode
-from autocache_refs.resets import until_reset
+from autocache_refs.schema.options import Mode
 from autocache_refs.schema.registry import declarations
 from autocache_refs.schema.relations import Relation, relations_of
 from autocache_refs.schema.tables import lineage, shares_pk, watched
+from autocache_refs.support.resets import until_reset
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.tracker import Tracker, tracker_of
 

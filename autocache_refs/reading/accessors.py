@@ -15,9 +15,9 @@ from autocache_refs.reading.namespace import Namespace
 from autocache_refs.reading.plan import Plan
 from autocache_refs.reading.rows import RowSource, UniqueSource
 from autocache_refs.reading.source import Source
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import Kind, Relation
+from autocache_refs.support.resets import until_reset
 
 
 def read_each(source: Source | None, subjects: list[Any], *, share: bool = False) -> list[list[Any]] | None:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from autocache_refs.logs import logger
 from autocache_refs.reading import engine
 from autocache_refs.reading.session import Session, item_for
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.entry import Entry
+from autocache_refs.support.logs import logger
+from autocache_refs.support.resets import until_reset
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.tracker import Tracker
 

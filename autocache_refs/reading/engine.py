@@ -4,17 +4,17 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from autocache_refs.counters import ReadEvent, observers
-from autocache_refs.logs import warn
-from autocache_refs.options import Mode
 from autocache_refs.reading import refresh
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.comparison import compare, stamps_to_drop
 from autocache_refs.reading.session import Session
 from autocache_refs.reading.source import Source, Want
+from autocache_refs.schema.options import Mode
 from autocache_refs.schema.values import Unnameable
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry
+from autocache_refs.support.counters import ReadEvent, observers
+from autocache_refs.support.logs import warn
 
 # A reader waits for this many other fillers, one after the other, before it asks the database itself.
 MAX_WAITS = 2

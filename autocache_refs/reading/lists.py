@@ -5,9 +5,7 @@ from typing import Any
 
 from django.db.models import QuerySet
 
-from autocache_refs.conf import config
 from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins
-from autocache_refs.keys import escape
 from autocache_refs.reading.footprint import Footprint
 from autocache_refs.reading.namespace import pk_parts
 from autocache_refs.reading.source import Setting, Source, Stamper, Want
@@ -15,6 +13,8 @@ from autocache_refs.schema.relations import Relation
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.values import identity_of, name_of
 from autocache_refs.store.entry import Row
+from autocache_refs.support.conf import config
+from autocache_refs.support.keys import escape
 
 PARENT = "_autocache_parent"
 

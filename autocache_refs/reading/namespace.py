@@ -6,12 +6,12 @@ from typing import Any
 
 from django.db.models import Model
 
-from autocache_refs.counters import counters_for
-from autocache_refs.keys import MAX_KEY_LENGTH, digest
-from autocache_refs.options import Mode, Options, check_backend
+from autocache_refs.schema.options import Mode, Options, check_backend
 from autocache_refs.schema.values import Unnameable, name_of
 from autocache_refs.store.local import Partition
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.counters import counters_for
+from autocache_refs.support.keys import MAX_KEY_LENGTH, digest
 
 # Entries filled together should not all expire together.
 JITTER = 0.025

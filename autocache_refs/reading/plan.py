@@ -8,15 +8,15 @@ from django.db import DEFAULT_DB_ALIAS, connections, router
 from django.db.models import Model
 
 from autocache_refs.internals import queries
-from autocache_refs.logs import warn
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.footprint import Uncacheable
 from autocache_refs.reading.namespace import Namespace
 from autocache_refs.reading.shape import Shape
 from autocache_refs.reading.source import Setting, Source
-from autocache_refs.resets import reset
 from autocache_refs.schema.databases import database_for, route_of
-from autocache_refs.scopes import bypassing
+from autocache_refs.support.logs import warn
+from autocache_refs.support.resets import reset
+from autocache_refs.support.scopes import bypassing
 
 
 class Plan:

@@ -8,9 +8,9 @@ from django.db.models import Model, Prefetch, prefetch_related_objects
 from autocache_refs.reading.accessors import Accessor, accessor_for
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.reader import Reader, UnknownRelation
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import relations_of
+from autocache_refs.support.resets import until_reset
 
 
 @until_reset

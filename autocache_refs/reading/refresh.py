@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 from django.db import connections
 
-from autocache_refs.logs import logger
 from autocache_refs.reading.session import Session
 from autocache_refs.reading.source import Source, Want
-from autocache_refs.resets import until_reset
-from autocache_refs.scopes import current_scope
+from autocache_refs.support.logs import logger
+from autocache_refs.support.resets import until_reset
+from autocache_refs.support.scopes import current_scope
 
 THREADS = 2
 MAX_QUEUED_KEYS = 1000

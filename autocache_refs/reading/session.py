@@ -7,12 +7,12 @@ from math import inf
 
 from django.db import DEFAULT_DB_ALIAS, connections
 
-from autocache_refs.logs import warn
 from autocache_refs.reading.source import Source, Want
-from autocache_refs.scopes import current_scope
 from autocache_refs.store.base import Claim, Item, StoreError
 from autocache_refs.store.entry import Entry, checksum, decode, encode
 from autocache_refs.store.local import Ticket
+from autocache_refs.support.logs import warn
+from autocache_refs.support.scopes import current_scope
 from autocache_refs.writing.recovery import ensure_trusted
 from autocache_refs.writing.tracker import tracker_of
 

@@ -5,16 +5,16 @@ from collections.abc import Iterable
 from typing import Any
 
 from autocache_refs.internals import queries
-from autocache_refs.keys import digest
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.footprint import Footprint, Uncacheable, require_watched
 from autocache_refs.reading.instances import Builder, own_copy
 from autocache_refs.reading.sql import analyse
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import bare_name, watched
 from autocache_refs.store.entry import Entry, dumps
+from autocache_refs.support.keys import digest
+from autocache_refs.support.resets import until_reset
 
 
 class Layout:

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 from django.db import connections
 
-from autocache_refs.conf import config
-from autocache_refs.counters import observers
 from autocache_refs.reading.blocking import may_block
 from autocache_refs.reading.namespace import Namespace, variant_suffix
 from autocache_refs.reading.shape import Shape
 from autocache_refs.schema.databases import Database
-from autocache_refs.scopes import current_scope
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry, Row
+from autocache_refs.support.conf import config
+from autocache_refs.support.counters import observers
+from autocache_refs.support.scopes import current_scope
 from autocache_refs.writing.tracker import writers
 
 MAX_BATCH = 10_000

@@ -2,15 +2,15 @@
 
 from math import inf
 
-from autocache_refs.keys import digest
-from autocache_refs.options import Mode
 from autocache_refs.reading.namespace import Lookup
 from autocache_refs.reading.reader import Reader
 from autocache_refs.reading.session import Session
+from autocache_refs.schema.options import Mode
 from autocache_refs.schema.values import Unnameable
-from autocache_refs.scopes import renew_scope
 from autocache_refs.store.base import StoreError
 from autocache_refs.store.entry import Entry
+from autocache_refs.support.keys import digest
+from autocache_refs.support.scopes import renew_scope
 
 NAME = Lookup("~version")
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 
 from django.db import router, transaction
 
-from autocache_refs.logs import logger
 from autocache_refs.references.batches import batches
 from autocache_refs.references.kinds import AuditDomain, AuditOperation, Record
 from autocache_refs.references.models import AuditEvent
 from autocache_refs.references.records import Encoded, dumps
+from autocache_refs.support.logs import logger
 
 
 class AuditPayload(dict[str, Any]):

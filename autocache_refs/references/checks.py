@@ -2,9 +2,9 @@
 
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs.conf import config
 from autocache_refs.references.conf import clean_option
 from autocache_refs.references.manager import ModelReferenceManager
+from autocache_refs.support.conf import config
 
 
 def settings_errors() -> list[str]:

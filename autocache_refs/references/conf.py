@@ -7,10 +7,10 @@ from typing import Any
 
 from django.utils.module_loading import import_string
 
-from autocache_refs import validators as v
-from autocache_refs.conf import config
 from autocache_refs.references.kinds import Format, Record, ReplicateMode
-from autocache_refs.resets import until_reset
+from autocache_refs.support import validators as v
+from autocache_refs.support.conf import config
+from autocache_refs.support.resets import until_reset
 
 SETTING = "AUTOCACHE['REFERENCES']"
 

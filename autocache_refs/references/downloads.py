@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs import validators as v
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.files import decoding
+from autocache_refs.support import validators as v
 
 MAX_WAIT = 5
 # `timeout` bounds each silence. This many times it bounds a whole download, however steadily it drips.

@@ -5,7 +5,6 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs import validators as v
 from autocache_refs.references.audit import AuditTrailWriter
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
@@ -17,7 +16,8 @@ from autocache_refs.references.backends.wrapper import Wrapper
 from autocache_refs.references.conf import SETTING, importable, options
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.records import Snapshot
-from autocache_refs.resets import until_reset
+from autocache_refs.support import validators as v
+from autocache_refs.support.resets import until_reset
 
 BACKENDS = {
     "database": DatabaseBackend,

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from autocache_refs import validators as v
 from autocache_refs.references import horde
 from autocache_refs.references.conf import SETTING, options, text_encoding
 from autocache_refs.references.contents import Contents, Document
@@ -15,6 +14,7 @@ from autocache_refs.references.files import layout
 from autocache_refs.references.files.decoding import read_bytes
 from autocache_refs.references.kinds import AuditDomain, Format
 from autocache_refs.references.primary import Primary
+from autocache_refs.support import validators as v
 
 TABLES = (".csv", ".tsv")
 SUFFIXES = (".json", *TABLES)

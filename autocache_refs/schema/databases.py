@@ -6,10 +6,10 @@ from typing import Any
 
 from django.db import DEFAULT_DB_ALIAS, connections, router
 
-from autocache_refs.conf import config
 from autocache_refs.internals.framework import test_worker_number
-from autocache_refs.keys import escape
-from autocache_refs.resets import reset, until_reset
+from autocache_refs.support.conf import config
+from autocache_refs.support.keys import escape
+from autocache_refs.support.resets import reset, until_reset
 
 _known: dict[str, tuple[str, ...]] = {}
 

@@ -6,8 +6,8 @@ from typing import Any
 from django.apps import apps
 from django.db.models import Model
 
-from autocache_refs.options import Options, options_for
-from autocache_refs.resets import until_reset
+from autocache_refs.schema.options import Options, options_for
+from autocache_refs.support.resets import until_reset
 
 
 class Declaration:

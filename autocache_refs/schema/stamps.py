@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from autocache_refs.keys import escape
+from autocache_refs.support.keys import escape
 
 
 class TableStamps:

@@ -14,11 +14,11 @@ from django.conf import settings
 from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
 from django.db.models import DO_NOTHING, F, Model
 
-from autocache_refs.conf import config
 from autocache_refs.internals.queries import is_constant
-from autocache_refs.resets import until_reset
 from autocache_refs.schema.registry import declarations
 from autocache_refs.schema.relations import relations_of
+from autocache_refs.support.conf import config
+from autocache_refs.support.resets import until_reset
 
 
 @dataclass(eq=False)

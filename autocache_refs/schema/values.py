@@ -15,7 +15,7 @@ from uuid import UUID
 
 from django.db.models import Model
 
-from autocache_refs.keys import escape
+from autocache_refs.support.keys import escape
 
 _strip_ignorable = re.compile(r"[^a-z0-9]").sub
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeVar, cast
 from django.conf import settings
 from django.core.cache.backends.base import default_key_func, get_key_func
 
-from autocache_refs.conf import config
-from autocache_refs.counters import publishing
-from autocache_refs.keys import escape, safe_key
-from autocache_refs.logs import warn
 from autocache_refs.store.breaker import Breaker
 from autocache_refs.store.entry import Entry
 from autocache_refs.store.local import LocalTier, Ticket
+from autocache_refs.support.conf import config
+from autocache_refs.support.counters import publishing
+from autocache_refs.support.keys import escape, safe_key
+from autocache_refs.support.logs import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -18,9 +18,9 @@ from django.core.cache.backends.memcached import BaseMemcachedCache, PyMemcacheC
 from django.core.files import locks
 from django.utils.module_loading import import_string
 
-from autocache_refs.keys import digest
 from autocache_refs.store.base import Claim, Fetched, Item, Store, Tokens, guarded
 from autocache_refs.store.entry import checksum
+from autocache_refs.support.keys import digest
 
 HELD = "held"
 # Stamps are not renewed here, so they outlive entries by a wide margin.

@@ -8,10 +8,10 @@ from itertools import islice
 from math import inf
 from time import monotonic
 
-from autocache_refs.counters import Counters
-from autocache_refs.logs import warn
 from autocache_refs.store.entry import Entry
 from autocache_refs.store.eviction import EvictionPolicy
+from autocache_refs.support.counters import Counters
+from autocache_refs.support.logs import warn
 
 # The number of batches of invalidations the tier had applied when a read began.
 Ticket = int

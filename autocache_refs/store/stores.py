@@ -8,10 +8,10 @@ from django.core.cache.backends.db import DatabaseCache
 from django.core.cache.backends.filebased import FileBasedCache
 from django.utils.module_loading import import_string
 
-from autocache_refs.resets import on_reset
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.store.database import DatabaseStore
 from autocache_refs.store.generic import FileStore, GenericStore
+from autocache_refs.support.resets import on_reset
 
 # By name, since neither redis-py nor django-redis need be installed.
 REDIS_BACKENDS = {"django.core.cache.backends.redis.RedisCache", "django_redis.cache.RedisCache"}

@@ -7,10 +7,10 @@ from typing import Any
 
 from django.conf import settings
 
-from autocache_refs.counters import counters_for
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.base import NotSent, Store, StoreError
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.counters import counters_for
 from autocache_refs.writing import outbox, recovery
 from autocache_refs.writing.changes import Change
 

@@ -10,7 +10,7 @@ from typing import Any
 from django.db import Error, OperationalError, ProgrammingError
 
 from autocache_refs.internals.connections import unlogged_cursor
-from autocache_refs.logs import warn
+from autocache_refs.support.logs import warn
 
 TABLE = "autocache_refs_pendinginvalidation"
 DELETE_BATCH = 500

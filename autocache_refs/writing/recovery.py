@@ -9,11 +9,11 @@ from typing import Any
 
 from django.db import Error
 
-from autocache_refs.logs import warn
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.scopes import renew_scope
 from autocache_refs.store.base import Store, StoreError
+from autocache_refs.support.logs import warn
+from autocache_refs.support.scopes import renew_scope
 from autocache_refs.writing import outbox
 
 # A realm and a table.

@@ -10,9 +10,9 @@ from django.db import DatabaseError, InterfaceError, OperationalError, connectio
 from autocache_refs.internals import connections as hooks
 from autocache_refs.internals.framework import enclosing_test
 from autocache_refs.internals.writes import OrmWrite, describe_writes
-from autocache_refs.logs import logger
 from autocache_refs.schema.databases import database_for, notice_move
-from autocache_refs.scopes import renew_scope
+from autocache_refs.support.logs import logger
+from autocache_refs.support.scopes import renew_scope
 from autocache_refs.writing import changes as find
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.delivery import Delivery

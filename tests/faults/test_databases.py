@@ -13,7 +13,7 @@ from django.apps import apps
 from django.db import connections, transaction
 from django.db.migrations.state import ProjectState
 
-from autocache_refs.resets import reset
+from autocache_refs.support.resets import reset
 from tests.faults.helpers import age_of, set_age
 from tests.support.caches import with_second
 from tests.support.factories import PersonFactory

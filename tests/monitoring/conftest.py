@@ -5,7 +5,7 @@ import httpx
 import pytest
 from django.contrib.auth.models import Permission, User
 
-from autocache_refs import counters
+from autocache_refs.support import counters
 from tests.support.caches import django_redis, with_second
 from tests.support.servers import RedisServer, Server, free_port
 

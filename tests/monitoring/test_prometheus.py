@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, generate_latest, make_asgi_app
 from prometheus_client.parser import text_string_to_metric_families
 
 import autocache_refs
-from autocache_refs.counters import NAMES
 from autocache_refs.prometheus import COUNTERS, TIERS, AutocacheCollector
+from autocache_refs.support.counters import NAMES
 from tests.support.factories import PersonFactory
 from tests.testapp.models import Person, Publisher
 

@@ -7,8 +7,8 @@ from django.http import HttpResponse, JsonResponse
 from django.urls import include, path
 from prometheus_client import REGISTRY, generate_latest
 
-from autocache_refs.counters import observers
 from autocache_refs.prometheus import AutocacheCollector
+from autocache_refs.support.counters import observers
 from tests.support.tenants import as_tenant
 from tests.testapp.models import Person
 

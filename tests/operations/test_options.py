@@ -6,7 +6,7 @@ import pytest
 from django.core.exceptions import ImproperlyConfigured
 
 from autocache_refs import CacheController, Mode
-from autocache_refs.conf import config
+from autocache_refs.support.conf import config
 from tests.testapp.models import Book, Person, Tag
 
 BAD_OPTIONS = {

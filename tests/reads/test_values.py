@@ -14,9 +14,9 @@ from django.db.models.signals import post_init
 from django.utils import timezone
 
 from autocache_refs import scope
-from autocache_refs.resets import reset
 from autocache_refs.store.entry import decode
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.resets import reset
 from tests.support.factories import BookFactory, PersonFactory
 from tests.support.oracle import agree, relation_agrees, row_agrees
 from tests.support.queries import queries

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from autocache_refs.references import DatabaseBackend
-from autocache_refs.resets import reset
+from autocache_refs.support.resets import reset
 from tests.references.support import BIRDS, OLD_BIRDS, Site
 from tests.support.servers import Server, free_port
 

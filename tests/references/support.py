@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from django.core.management import call_command
 
 from autocache_refs.models import AuditEvent
-from autocache_refs.references import flights
+from autocache_refs.support import flights
 
 # Neither the names nor the keys are in sorted order, and each value is one that a store could alter.
 BIRDS = {

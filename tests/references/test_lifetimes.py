@@ -13,8 +13,8 @@ from django.db import connections
 
 from autocache_refs import references as refs
 from autocache_refs.models import Category
-from autocache_refs.references.backends import background as pool
 from autocache_refs.references.backends import lifetime
+from autocache_refs.support import background as pool
 from tests.references.support import reply, write
 from tests.references.test_caching import Own
 

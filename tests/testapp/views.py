@@ -3,7 +3,7 @@ import asyncio
 from django.http import JsonResponse
 
 from autocache_refs import stats
-from autocache_refs.scopes import current_scope
+from autocache_refs.support.scopes import current_scope
 from tests.testapp.models import Person
 
 

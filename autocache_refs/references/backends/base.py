@@ -7,12 +7,12 @@ from typing import Any
 
 from asgiref.sync import sync_to_async
 
-from autocache_refs import validators as v
-from autocache_refs.logs import logger, warn
 from autocache_refs.references.audit import AuditTrailWriter, Author
 from autocache_refs.references.errors import ReadOnlyBackend, SourceError
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.records import Snapshot, dumps
+from autocache_refs.support import validators as v
+from autocache_refs.support.logs import logger, warn
 
 
 class ModelReferenceBackend(ABC):

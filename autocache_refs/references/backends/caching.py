@@ -8,12 +8,12 @@ from typing import Any
 
 import ujson
 
-from autocache_refs.references import forks
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.lifetime import Lifetime, clean_ttl
 from autocache_refs.references.backends.shelf import COUNTS, Shelf
 from autocache_refs.references.kinds import Records, ReplicateMode
 from autocache_refs.references.records import Snapshot
+from autocache_refs.support import forks
 
 
 def _frozen(records: Records | None) -> Snapshot | None:

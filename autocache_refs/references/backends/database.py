@@ -13,7 +13,7 @@ from autocache_refs.references.kinds import AuditDomain, Record, Records, Replic
 from autocache_refs.references.models import COLUMNS, Category, Reference, records_in
 from autocache_refs.references.names import category_fault, check_category, check_name, name_fault
 from autocache_refs.references.records import Snapshot, encode
-from autocache_refs.resets import until_reset
+from autocache_refs.support.resets import until_reset
 
 MEMO_BYTES = 64 * 1024 * 1024
 

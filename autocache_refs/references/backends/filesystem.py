@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from autocache_refs import validators as v
 from autocache_refs.references import horde
 from autocache_refs.references.audit import Author, Change
 from autocache_refs.references.backends.caching import ReplicaBackendBase
@@ -16,6 +15,7 @@ from autocache_refs.references.files.writing import locked, write_records
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.names import category_fault, check_category, check_name
 from autocache_refs.references.records import encode
+from autocache_refs.support import validators as v
 
 V2, LEGACY = AuditDomain.V2, AuditDomain.LEGACY
 

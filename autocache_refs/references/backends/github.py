@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from autocache_refs import validators as v
-from autocache_refs.logs import warn
 from autocache_refs.references import downloads, horde
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.mirror import Mirror
@@ -18,6 +16,8 @@ from autocache_refs.references.files import layout
 from autocache_refs.references.files.decoding import read_bytes
 from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
+from autocache_refs.support import validators as v
+from autocache_refs.support.logs import warn
 
 
 def _categories(value: Sequence[str]) -> tuple[str, ...]:

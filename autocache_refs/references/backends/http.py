@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-from autocache_refs import validators as v
-from autocache_refs.logs import warn
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.shelf import Shelf
@@ -13,6 +11,8 @@ from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
 from autocache_refs.references.primary import Primary
 from autocache_refs.references.records import Snapshot
+from autocache_refs.support import validators as v
+from autocache_refs.support.logs import warn
 
 NAMES = "model_categories"
 

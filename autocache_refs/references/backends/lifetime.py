@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs import validators as v
+from autocache_refs.support import validators as v
 
 JITTER = 0.025
 

@@ -4,8 +4,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
-from autocache_refs.references.flights import Flights
 from autocache_refs.references.records import Snapshot
+from autocache_refs.support.flights import Flights
 
 # Charged for each entry, so that very many small ones are bounded too.
 OVERHEAD = 1024

@@ -3,9 +3,9 @@
 import secrets
 from pathlib import Path
 
-from autocache_refs.logs import warn
 from autocache_refs.references.files.writing import locked, replace, write_records
 from autocache_refs.references.kinds import Records
+from autocache_refs.support.logs import warn
 
 
 def _token(path: Path) -> bytes | None:

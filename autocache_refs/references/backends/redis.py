@@ -12,20 +12,20 @@ from django.conf import settings
 from django.core.cache import BaseCache, caches
 from django.db import connections
 
-from autocache_refs import validators as v
-from autocache_refs.logs import warn
 from autocache_refs.references import rows
 from autocache_refs.references.audit import Author
-from autocache_refs.references.backends.background import PAUSE_SECONDS, background
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
 from autocache_refs.references.backends.lifetime import Lifetime, jitter
 from autocache_refs.references.backends.shelf import COUNTS
 from autocache_refs.references.backends.wrapper import Wrapper
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.flights import Flights
 from autocache_refs.references.kinds import AuditDomain, Record, Records
 from autocache_refs.references.records import Snapshot
+from autocache_refs.support import validators as v
+from autocache_refs.support.background import PAUSE_SECONDS, background
+from autocache_refs.support.flights import Flights
+from autocache_refs.support.logs import warn
 
 T = TypeVar("T")
 

@@ -9,13 +9,13 @@ from math import inf
 from pathlib import Path
 from time import monotonic
 
-from autocache_refs.logs import warn
-from autocache_refs.references import forks
-from autocache_refs.references.backends.background import PAUSE_SECONDS, background
 from autocache_refs.references.backends.lifetime import Lifetime, jitter
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.flights import Flights
 from autocache_refs.references.records import Snapshot
+from autocache_refs.support import forks
+from autocache_refs.support.background import PAUSE_SECONDS, background
+from autocache_refs.support.flights import Flights
+from autocache_refs.support.logs import warn
 
 Signature = tuple[object, ...] | None
 Load = Callable[[], Snapshot | None]

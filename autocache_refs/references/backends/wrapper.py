@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from autocache_refs import validators as v
 from autocache_refs.references.audit import Author
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.kinds import AuditDomain, Record
+from autocache_refs.support import validators as v
 
 
 class Wrapper(ModelReferenceBackend):

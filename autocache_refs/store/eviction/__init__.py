@@ -12,7 +12,7 @@ from autocache_refs.store.eviction.sampling import Random, SampledLRU
 from autocache_refs.store.eviction.second_chance import Clock, Sieve
 from autocache_refs.store.eviction.segmented import SegmentedLRU
 from autocache_refs.store.eviction.two_queue import TwoQueue
-from autocache_refs.validators import Expected
+from autocache_refs.support.validators import Expected
 
 __all__ = ["DEFAULT_POLICY", "POLICIES", "EvictionPolicy", "policy_class"]
 

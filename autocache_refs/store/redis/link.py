@@ -14,8 +14,8 @@ from typing import Any
 
 from redis.exceptions import ConnectionError, NoScriptError, ReadOnlyError, ResponseError
 
-from autocache_refs.logs import warn
 from autocache_refs.store.redis.scripts import Script, script
+from autocache_refs.support.logs import warn
 
 pack_command: Callable[[Any], bytes] | None
 try:

@@ -10,8 +10,6 @@ from typing import Any
 
 from redis.exceptions import OutOfMemoryError, ResponseError
 
-from autocache_refs.counters import publishing
-from autocache_refs.scopes import current_scope
 from autocache_refs.store.base import PUBLISH_INTERVAL, Claim, Fetched, Item, Refused, Store, Tokens, guarded
 from autocache_refs.store.entry import CHECKSUM_SIZE
 from autocache_refs.store.local import LocalTier, Ticket
@@ -20,6 +18,8 @@ from autocache_refs.store.redis.hashes import Hashes
 from autocache_refs.store.redis.link import Command
 from autocache_refs.store.redis.nodes import Node
 from autocache_refs.store.redis.topology import Job, Reply, Topology, discover, exchange
+from autocache_refs.support.counters import publishing
+from autocache_refs.support.scopes import current_scope
 
 # Over several nodes, each row reads one of this many copies of its generation, so no node has them all.
 SPREAD = 16

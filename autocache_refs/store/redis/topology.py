@@ -10,11 +10,11 @@ from django.core.cache import caches
 from redis.crc import key_slot
 from redis.exceptions import AskError, ConnectionError, MovedError, ResponseError
 
-from autocache_refs.conf import config
 from autocache_refs.internals.framework import redis_cache_client
 from autocache_refs.store.base import Refused
 from autocache_refs.store.redis.link import Call, Link
 from autocache_refs.store.redis.nodes import Node, SentinelNode
+from autocache_refs.support.conf import config
 
 # A call, and one of its keys to route it by.
 Job = tuple[str, Call]

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from autocache_refs.resets import on_reset
+from autocache_refs.support.resets import on_reset
 
 logger = logging.getLogger("autocache_refs")
 

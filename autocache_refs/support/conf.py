@@ -5,8 +5,8 @@ from typing import Any
 
 from django.conf import settings
 
-from autocache_refs import validators as v
-from autocache_refs.resets import until_reset
+from autocache_refs.support import validators as v
+from autocache_refs.support.resets import until_reset
 
 
 @dataclass(frozen=True)

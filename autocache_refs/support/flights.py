@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Generic, TypeVar
 
-from autocache_refs.references import forks
+from autocache_refs.support import forks
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db.models import Model
 
-from autocache_refs import validators as v
-from autocache_refs.conf import config
 from autocache_refs.store.eviction import DEFAULT_POLICY, EvictionPolicy, policy_class
+from autocache_refs.support import validators as v
+from autocache_refs.support.conf import config
 
 
 class Mode(StrEnum):

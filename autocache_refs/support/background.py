@@ -6,8 +6,8 @@ from collections.abc import Callable, Hashable
 
 from django.db import connections
 
-from autocache_refs.logs import logger, warn
-from autocache_refs.references import forks
+from autocache_refs.support import forks
+from autocache_refs.support.logs import logger, warn
 
 THREADS = 2
 MAX_PENDING = 1000
@@ -35,7 +35,7 @@ class Background:
                 return
             if self.threads < THREADS:
                 try:
-                    threading.Thread(target=self._work, name="autocache-categories", daemon=True).start()
+                    threading.Thread(target=self._work, name="autocache-refresh", daemon=True).start()
                 except RuntimeError as error:  # the reader has a valid copy, and must still get it
                     warn("%s could not be started: %s", "A background refresh", error)
                     return
@@ -59,7 +59,7 @@ class Background:
                 finally:
                     connections.close_all()
             except BaseException:  # a thread that ended here would never be replaced
-                logger.exception("A category could not be refreshed in the background.")
+                logger.exception("A refresh in the background failed.")
 
 
 background = Background()
