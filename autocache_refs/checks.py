@@ -25,7 +25,7 @@ def _choices(given: str, known: Any) -> str:
 
 
 def _settings() -> Messages:
-    from autocache_refs.references.checks import settings_errors  # imports models
+    from autocache_refs.references.manager import settings_errors  # imports models
 
     for name in conf.given().keys() - conf.VALIDATORS.keys():
         hint = _choices(str(name), conf.VALIDATORS)

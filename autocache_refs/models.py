@@ -1,6 +1,6 @@
 from django.db import models
 
-from autocache_refs.references.models import AuditEvent, Category, Reference
+from autocache_refs.references.database.models import AuditEvent, Category, Reference
 
 __all__ = ["AuditEvent", "Category", "PendingInvalidation", "Reference"]
 

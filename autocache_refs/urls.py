@@ -2,7 +2,7 @@
 
 from django.urls import path
 
-from autocache_refs.references import views
+from autocache_refs.references.api import views
 
 app_name = "autocache_refs"
 

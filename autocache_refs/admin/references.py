@@ -15,17 +15,17 @@ from django.utils.html import format_html
 from django.utils.http import urlencode
 from django.utils.text import Truncator
 
-from autocache_refs.references import rows
-from autocache_refs.references.audit import Author
 from autocache_refs.references.conf import SETTING, options
-from autocache_refs.references.diffs import diff_html
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.audit import Author
+from autocache_refs.references.database.diffs import diff_html
+from autocache_refs.references.database.models import AuditEvent, Category, Reference
+from autocache_refs.references.database.refresh import refresh
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import ReplicateMode
 from autocache_refs.references.manager import ModelReferenceManager
-from autocache_refs.references.models import AuditEvent, Category, Reference
 from autocache_refs.references.records import dumps
-from autocache_refs.references.refresh import refresh
-from autocache_refs.references.sources import open_source
+from autocache_refs.references.sources.locations import open_source
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]

@@ -5,7 +5,6 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs.references.audit import AuditTrailWriter
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
 from autocache_refs.references.backends.filesystem import FileSystemBackend
@@ -13,10 +12,12 @@ from autocache_refs.references.backends.github import GitHubBackend
 from autocache_refs.references.backends.http import HTTPBackend
 from autocache_refs.references.backends.redis import RedisBackend
 from autocache_refs.references.backends.wrapper import Wrapper
-from autocache_refs.references.conf import SETTING, importable, options
+from autocache_refs.references.conf import SETTING, clean_option, importable, options
+from autocache_refs.references.database.audit import AuditTrailWriter
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.records import Snapshot
 from autocache_refs.support import validators as v
+from autocache_refs.support.conf import config
 from autocache_refs.support.resets import until_reset
 
 BACKENDS = {
@@ -106,3 +107,19 @@ class ModelReferenceManager(Wrapper):
 
     def warm_cache(self) -> None:
         self.backend.warm_cache()
+
+
+def settings_errors() -> list[str]:
+    """One message for each mistake. Touches no database, cache, file or server."""
+    errors = []
+    for name, value in config().REFERENCES.items():
+        try:
+            clean_option(name, value)
+        except ImproperlyConfigured as error:
+            errors.append(str(error))
+    if not errors:
+        try:
+            ModelReferenceManager()
+        except ImproperlyConfigured as error:
+            errors.append(str(error))
+    return errors

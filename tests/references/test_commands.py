@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from autocache_refs.models import Category, Reference
 from autocache_refs.references import FileSystemBackend, RedisBackend
-from autocache_refs.references.ordering import GAP, arrange
+from autocache_refs.references.database.ordering import GAP, arrange
 from tests.references.support import BIRDS, FAULTS, OLD_BIRDS, events, run, same, write
 from tests.support.queries import queries
 

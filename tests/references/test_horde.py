@@ -3,7 +3,7 @@
 import pytest
 
 from autocache_refs.references import FileSystemBackend, InvalidData
-from autocache_refs.references.sources import open_source
+from autocache_refs.references.sources.locations import open_source
 from tests.references.support import same, write
 
 CONFIG = {

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from autocache_refs.references import InvalidData
-from autocache_refs.references.files import decoding
-from autocache_refs.references.sources import open_source
+from autocache_refs.references.formats import decoding
+from autocache_refs.references.sources.locations import open_source
 from tests.references.support import same, write
 
 CLEAN = {"café": {"name": "café", "note": "a, b; c"}, "tea": {"name": "tea", "note": ""}}

@@ -6,8 +6,9 @@ import sys
 import pytest
 from django.core.exceptions import ImproperlyConfigured
 
-from autocache_refs.references import FileSystemBackend, GitHubBackend, HTTPBackend, downloads
-from autocache_refs.references.files import decoding
+from autocache_refs.references import FileSystemBackend, GitHubBackend, HTTPBackend
+from autocache_refs.references.formats import decoding
+from autocache_refs.references.sources import downloads
 from tests.references.support import BIRDS, FAULTS, OLD_BIRDS, reply, write
 from tests.support.servers import free_port
 

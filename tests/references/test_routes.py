@@ -5,7 +5,7 @@ from django.contrib.auth.models import User
 
 from autocache_refs.models import Category
 from autocache_refs.references import DatabaseBackend, FileSystemBackend, HTTPBackend, ModelReferenceManager
-from autocache_refs.references.checks import settings_errors
+from autocache_refs.references.manager import settings_errors
 from tests.references.support import BIRDS, OLD_BIRDS, run, same, write
 from tests.support.queries import queries
 

@@ -3,11 +3,11 @@ from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
-from autocache_refs.references import rows
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.export import export
 from autocache_refs.references.errors import InvalidData
-from autocache_refs.references.export import export
-from autocache_refs.references.files.layout import path_of
 from autocache_refs.references.kinds import AuditDomain
+from autocache_refs.references.sources.layout import path_of
 
 
 class Command(BaseCommand):

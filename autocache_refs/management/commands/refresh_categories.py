@@ -8,14 +8,14 @@ from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 
-from autocache_refs.references.audit import Author
 from autocache_refs.references.backends.database import forget_rows
+from autocache_refs.references.database.audit import Author
+from autocache_refs.references.database.refresh import refresh
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import Format
 from autocache_refs.references.manager import ModelReferenceManager
 from autocache_refs.references.names import name_fault
-from autocache_refs.references.refresh import refresh
-from autocache_refs.references.sources import open_source
+from autocache_refs.references.sources.locations import open_source
 
 PROGRESS_ROWS = 10_000
 OBJECTS_PER_COLLECTION = 100_000

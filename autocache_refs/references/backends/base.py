@@ -7,7 +7,7 @@ from typing import Any
 
 from asgiref.sync import sync_to_async
 
-from autocache_refs.references.audit import AuditTrailWriter, Author
+from autocache_refs.references.database.audit import AuditTrailWriter, Author
 from autocache_refs.references.errors import ReadOnlyBackend, SourceError
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.records import Snapshot, dumps

@@ -5,12 +5,12 @@ from typing import Any
 
 import ujson
 
-from autocache_refs.references import rows
-from autocache_refs.references.audit import Author, Change
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.memo import Memo
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.audit import Author, Change
+from autocache_refs.references.database.models import COLUMNS, Category, Reference, records_in
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
-from autocache_refs.references.models import COLUMNS, Category, Reference, records_in
 from autocache_refs.references.names import category_fault, check_category, check_name, name_fault
 from autocache_refs.references.records import Snapshot, encode
 from autocache_refs.support.resets import until_reset

@@ -3,18 +3,18 @@
 import os
 from pathlib import Path
 
-from autocache_refs.references import horde
-from autocache_refs.references.audit import Author, Change
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.conf import location
-from autocache_refs.references.contents import Document
+from autocache_refs.references.database.audit import Author, Change
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.files import layout
-from autocache_refs.references.files.decoding import read_bytes
-from autocache_refs.references.files.writing import locked, write_records
+from autocache_refs.references.formats.decoding import read_bytes
+from autocache_refs.references.formats.writing import locked, write_records
+from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.names import category_fault, check_category, check_name
 from autocache_refs.references.records import encode
+from autocache_refs.references.sources import layout
+from autocache_refs.references.sources.contents import Document
 from autocache_refs.support import validators as v
 
 V2, LEGACY = AuditDomain.V2, AuditDomain.LEGACY

@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
-from autocache_refs.references import downloads, horde
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.mirror import Mirror
 from autocache_refs.references.backends.shelf import Shelf
 from autocache_refs.references.conf import location
-from autocache_refs.references.contents import Contents, Document
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.files import layout
-from autocache_refs.references.files.decoding import read_bytes
+from autocache_refs.references.formats.decoding import read_bytes
+from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
+from autocache_refs.references.sources import downloads, layout
+from autocache_refs.references.sources.contents import Contents, Document
 from autocache_refs.support import validators as v
 from autocache_refs.support.logs import warn
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.shelf import Shelf
-from autocache_refs.references.downloads import Downloader, base_url, shown
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
-from autocache_refs.references.primary import Primary
 from autocache_refs.references.records import Snapshot
+from autocache_refs.references.sources.downloads import Downloader, base_url, shown
+from autocache_refs.references.sources.primary import Primary
 from autocache_refs.support import validators as v
 from autocache_refs.support.logs import warn
 

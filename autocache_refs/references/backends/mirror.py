@@ -3,7 +3,7 @@
 import secrets
 from pathlib import Path
 
-from autocache_refs.references.files.writing import locked, replace, write_records
+from autocache_refs.references.formats.writing import locked, replace, write_records
 from autocache_refs.references.kinds import Records
 from autocache_refs.support.logs import warn
 

@@ -12,13 +12,13 @@ from django.conf import settings
 from django.core.cache import BaseCache, caches
 from django.db import connections
 
-from autocache_refs.references import rows
-from autocache_refs.references.audit import Author
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
 from autocache_refs.references.backends.lifetime import Lifetime, jitter
 from autocache_refs.references.backends.shelf import COUNTS
 from autocache_refs.references.backends.wrapper import Wrapper
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.audit import Author
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import AuditDomain, Record, Records
 from autocache_refs.references.records import Snapshot

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from autocache_refs.references.audit import Author
 from autocache_refs.references.backends.base import ModelReferenceBackend
+from autocache_refs.references.database.audit import Author
 from autocache_refs.references.kinds import AuditDomain, Record
 from autocache_refs.support import validators as v
 

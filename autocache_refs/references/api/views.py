@@ -12,10 +12,10 @@ from django.views.decorators.csrf import csrf_exempt
 
 from autocache_refs.references.conf import options
 from autocache_refs.references.errors import SourceError, quoted
-from autocache_refs.references.files.layout import category_of
 from autocache_refs.references.kinds import AuditDomain
 from autocache_refs.references.manager import ModelReferenceManager
 from autocache_refs.references.records import Snapshot
+from autocache_refs.references.sources.layout import category_of
 from autocache_refs.support.logs import warn
 
 UNREADABLE = "The source of this category cannot be read now."

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import ujson
 from django.db.models import ExpressionWrapper, F, TextField
 
-from autocache_refs.references import rows
-from autocache_refs.references.audit import Author, Change
-from autocache_refs.references.batches import batches
-from autocache_refs.references.contents import Contents
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.audit import Author, Change
+from autocache_refs.references.database.batches import batches
+from autocache_refs.references.database.models import COLUMNS, Category, Reference
+from autocache_refs.references.database.ordering import UNPLACED, arrange
 from autocache_refs.references.kinds import AuditDomain, Records
-from autocache_refs.references.models import COLUMNS, Category, Reference
 from autocache_refs.references.names import check_category
-from autocache_refs.references.ordering import UNPLACED, arrange
 from autocache_refs.references.records import Encoded, dumps
+from autocache_refs.references.sources.contents import Contents
 
 V2, LEGACY = AuditDomain.V2, AuditDomain.LEGACY
 

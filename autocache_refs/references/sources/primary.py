@@ -2,13 +2,13 @@
 
 from urllib.parse import quote
 
-from autocache_refs.references.contents import Document
-from autocache_refs.references.downloads import Downloader, shown
 from autocache_refs.references.errors import InvalidData
-from autocache_refs.references.files.decoding import decode
-from autocache_refs.references.files.json_text import parse_value
+from autocache_refs.references.formats.decoding import decode
+from autocache_refs.references.formats.json_text import parse_value
 from autocache_refs.references.kinds import AuditDomain
 from autocache_refs.references.names import check_category
+from autocache_refs.references.sources.contents import Document
+from autocache_refs.references.sources.downloads import Downloader, shown
 
 VERSIONS = {AuditDomain.V2: "v2", AuditDomain.LEGACY: "v1"}
 # On v2 a 404 means a wrong URL, which must not pass for a category that is gone.

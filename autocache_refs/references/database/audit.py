@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 
 from django.db import router, transaction
 
-from autocache_refs.references.batches import batches
+from autocache_refs.references.database.batches import batches
+from autocache_refs.references.database.models import AuditEvent
 from autocache_refs.references.kinds import AuditDomain, AuditOperation, Record
-from autocache_refs.references.models import AuditEvent
 from autocache_refs.references.records import Encoded, dumps
 from autocache_refs.support.logs import logger
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from autocache_refs.references.errors import InvalidData, at_line, quoted
-from autocache_refs.references.files.decoding import line_at
-from autocache_refs.references.files.parsed import Parsed
+from autocache_refs.references.formats.decoding import line_at
+from autocache_refs.references.formats.parsed import Parsed
 from autocache_refs.references.kinds import Record, Records
 from autocache_refs.references.names import check_name
 from autocache_refs.references.records import (

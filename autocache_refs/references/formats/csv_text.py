@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import islice
 
 from autocache_refs.references.errors import InvalidData, at_line, quoted
-from autocache_refs.references.files.parsed import Parsed
+from autocache_refs.references.formats.parsed import Parsed
 from autocache_refs.references.kinds import Record, Records
 from autocache_refs.references.names import check_name
 from autocache_refs.references.records import encode

@@ -8,9 +8,9 @@ from django.db.models import Model, QuerySet
 from django.dispatch import Signal
 from django.utils import timezone
 
-from autocache_refs.references.audit import Author, Change
-from autocache_refs.references.batches import batches
-from autocache_refs.references.models import COLUMNS, Category, Reference
+from autocache_refs.references.database.audit import Author, Change
+from autocache_refs.references.database.batches import batches
+from autocache_refs.references.database.models import COLUMNS, Category, Reference
 from autocache_refs.references.records import dumps
 
 # Sent with `category`, a name, once a write to it has been committed.

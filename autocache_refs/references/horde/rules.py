@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from autocache_refs.references.errors import InvalidData, quoted
-from autocache_refs.references.files.json_text import parse_record
+from autocache_refs.references.formats.json_text import parse_record
 from autocache_refs.references.kinds import Record
 
 IMAGE, TEXT = "image_generation", "text_generation"

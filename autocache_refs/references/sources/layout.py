@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from autocache_refs.references import horde
+from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain
 from autocache_refs.references.names import check_category
 

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from django.core.exceptions import ImproperlyConfigured
 
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.files import decoding
+from autocache_refs.references.formats import decoding
 from autocache_refs.support import validators as v
 
 MAX_WAIT = 5

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import NamedTuple
 
-from autocache_refs.references import horde
 from autocache_refs.references.conf import options
 from autocache_refs.references.errors import InvalidData
-from autocache_refs.references.files.csv_text import parse_table
-from autocache_refs.references.files.decoding import decode
-from autocache_refs.references.files.json_text import parse_records
-from autocache_refs.references.files.parsed import Parsed
+from autocache_refs.references.formats.csv_text import parse_table
+from autocache_refs.references.formats.decoding import decode
+from autocache_refs.references.formats.json_text import parse_records
+from autocache_refs.references.formats.parsed import Parsed
+from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import Record, Records
 from autocache_refs.references.names import check_name
 from autocache_refs.references.records import encode

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from autocache_refs.references import horde
 from autocache_refs.references.conf import SETTING, options, text_encoding
-from autocache_refs.references.contents import Contents, Document
-from autocache_refs.references.downloads import Downloader, base_url, is_url, shown
 from autocache_refs.references.errors import SourceError
-from autocache_refs.references.files import layout
-from autocache_refs.references.files.decoding import read_bytes
+from autocache_refs.references.formats.decoding import read_bytes
+from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain, Format
-from autocache_refs.references.primary import Primary
+from autocache_refs.references.sources import layout
+from autocache_refs.references.sources.contents import Contents, Document
+from autocache_refs.references.sources.downloads import Downloader, base_url, is_url, shown
+from autocache_refs.references.sources.primary import Primary
 from autocache_refs.support import validators as v
 
 TABLES = (".csv", ".tsv")

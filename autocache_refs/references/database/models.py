@@ -10,10 +10,10 @@ from django.utils import timezone
 
 from autocache_refs import CacheController, RelatedCacheController
 from autocache_refs.references import names
+from autocache_refs.references.database.ordering import GAP, UNPLACED
 from autocache_refs.references.errors import InvalidData
 from autocache_refs.references.fields import JSONTextField, NameField, RecordField
 from autocache_refs.references.kinds import AuditDomain, AuditOperation, Records
-from autocache_refs.references.ordering import GAP, UNPLACED
 
 # The columns of Reference that hold each form, and its place in that form's order.
 COLUMNS = {AuditDomain.V2: ("record", "position"), AuditDomain.LEGACY: ("legacy", "legacy_position")}

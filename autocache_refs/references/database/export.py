@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from autocache_refs.references import rows
-from autocache_refs.references.files.layout import path_of
-from autocache_refs.references.files.writing import locked, write_records
+from autocache_refs.references.database import rows
+from autocache_refs.references.database.models import Category, records_in
+from autocache_refs.references.formats.writing import locked, write_records
 from autocache_refs.references.kinds import AuditDomain
-from autocache_refs.references.models import Category, records_in
+from autocache_refs.references.sources.layout import path_of
 
 
 def export(category: Category, folder: Path) -> int:

@@ -1,0 +1,1 @@
+"""Categories as rows: the models, and the audited writes that change them."""

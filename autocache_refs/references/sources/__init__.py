@@ -1,0 +1,1 @@
+"""Where categories are read from: files, folders and other sites."""
