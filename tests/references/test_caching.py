@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from autocache_refs.references import ReplicaBackendBase, SourceError
-from autocache_refs.references.backends import shelf
+from autocache_refs.references.backends import entries
 from tests.references.support import count_waiters, write
 
 
@@ -59,7 +59,7 @@ def test_time_to_live(monkeypatch):
         (11, 20, VALID),
         (1e9, None, VALID),
     ]:
-        monkeypatch.setattr(shelf, "monotonic", lambda now=now: now)
+        monkeypatch.setattr(entries, "monotonic", lambda now=now: now)
         own.cache_ttl_seconds = ttl
         if not now:
             own.fetch_category("c")

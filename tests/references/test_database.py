@@ -8,7 +8,7 @@ import autocache_refs
 from autocache_refs.models import AuditEvent, Category, Reference
 from autocache_refs.references import AuditPayload, DatabaseBackend, InvalidData, ModelReferenceManager
 from autocache_refs.references import AuditTrailWriter as Writer
-from autocache_refs.references.backends.memo import OVERHEAD, Memo
+from autocache_refs.references.backends.database import OVERHEAD, Snapshots
 from autocache_refs.references.records import Snapshot
 from tests.references.support import BIRDS, count_waiters, events, run, same
 from tests.support.queries import queries
@@ -66,7 +66,7 @@ def test_uncommitted_records_are_never_shared(birds, each_store, elsewhere):
     assert birds.fetch_category("birds") == BIRDS
 
 
-def test_an_old_snapshot_is_not_memoised_under_a_new_version(birds, each_store, elsewhere):
+def test_an_old_snapshot_is_not_kept_under_a_new_version(birds, each_store, elsewhere):
     with autocache_refs.scope(), transaction.atomic():
         if connection.vendor == "postgresql":
             connection.cursor().execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
@@ -145,13 +145,13 @@ def test_concurrent_misses_share_one_load(birds, monkeypatch):
     assert birds.get_statistics()["fetches"] == 1
 
 
-def test_the_memo_is_bounded_but_keeps_the_latest():
-    memo = Memo(2 * (OVERHEAD + 10))
+def test_snapshots_are_bounded_but_the_latest_is_kept():
+    kept = Snapshots(2 * (OVERHEAD + 10))
     for key, size in [("a", 10), ("b", 10), ("a", 10), ("c", 10)]:
-        memo.get(key, 1, lambda size=size: Snapshot(b"x" * size))
-    assert [memo.version_of(key) for key in "abc"] == [1, None, 1]
-    memo.get("huge", 1, lambda: Snapshot(b"x" * 10_000))
-    assert (memo.version_of("huge"), memo.size) == (1, OVERHEAD + 10_000)
+        kept.get(key, 1, lambda size=size: Snapshot(b"x" * size))
+    assert [kept.version_of(key) for key in "abc"] == [1, None, 1]
+    kept.get("huge", 1, lambda: Snapshot(b"x" * 10_000))
+    assert (kept.version_of("huge"), kept.size) == (1, OVERHEAD + 10_000)
 
 
 def test_payloads():

@@ -13,7 +13,7 @@ from django.db import connections
 
 from autocache_refs import references as refs
 from autocache_refs.models import Category
-from autocache_refs.references.backends import lifetime
+from autocache_refs.references.backends import entries
 from autocache_refs.support import background as pool
 from tests.references.support import reply, write
 from tests.references.test_caching import Own
@@ -268,7 +268,7 @@ def test_a_bad_value_names_its_option(remote, option, value):
 
 @pytest.mark.parametrize(("draw", "valid"), [(0.0, [True, True, False]), (1.0, [True, False, False])])
 def test_jitter_only_shortens(remote, clock, monkeypatch, draw, valid):
-    monkeypatch.setattr(lifetime, "random", SimpleNamespace(random=lambda: draw))
+    monkeypatch.setattr(entries, "random", SimpleNamespace(random=lambda: draw))
     backend, found = remote.make(cache_ttl_seconds=100_000), []
     backend.fetch_category("birds")
     for seconds in (97_000, 500, 2500):

@@ -9,8 +9,7 @@ from typing import Any
 import ujson
 
 from autocache_refs.references.backends.base import ModelReferenceBackend
-from autocache_refs.references.backends.lifetime import Lifetime, clean_ttl
-from autocache_refs.references.backends.shelf import COUNTS, Shelf
+from autocache_refs.references.backends.entries import COUNTS, LocalEntries, Timeouts
 from autocache_refs.references.kinds import Records, ReplicateMode
 from autocache_refs.references.records import Snapshot
 from autocache_refs.support import forks
@@ -32,17 +31,16 @@ class ReplicaBackendBase(ModelReferenceBackend):
         serve_last_good: bool = False,
     ) -> None:
         super().__init__(mode)
-        self._lifetime = Lifetime.clean(cache_ttl_seconds, soft_timeout, serve_last_good)
+        self._timeouts = Timeouts(cache_ttl_seconds, soft_timeout, serve_last_good)
         self._lock = threading.RLock()
         self._async_locks: dict[asyncio.AbstractEventLoop | None, asyncio.Lock] = {}
-        self._v2_shelf = Shelf(
-            self._lifetime,
+        self._local_v2 = LocalEntries(
+            self._timeouts,
             lambda category: self._get_file_path_for_validation(category),
             lambda category: self._additional_cache_validation(category),
         )
-        self._legacy_shelf = Shelf(
-            self._lifetime,
-            lambda category: self._get_legacy_file_path_for_validation(category),
+        self._local_legacy = LocalEntries(
+            self._timeouts, lambda category: self._get_legacy_file_path_for_validation(category)
         )
         forks.watch(self)
 
@@ -52,14 +50,14 @@ class ReplicaBackendBase(ModelReferenceBackend):
     @property
     def cache_ttl_seconds(self) -> float | None:
         """None means for ever. A change applies to what is already cached."""
-        return self._lifetime.ttl
+        return self._timeouts.ttl
 
     @cache_ttl_seconds.setter
     def cache_ttl_seconds(self, seconds: float | None) -> None:
         self._set_cache_ttl_seconds(seconds)
 
     def _set_cache_ttl_seconds(self, seconds: float | None) -> None:
-        self._lifetime.ttl = clean_ttl(seconds)
+        self._timeouts.set_ttl(seconds)
 
     @property
     def lock(self) -> threading.RLock:
@@ -85,13 +83,13 @@ class ReplicaBackendBase(ModelReferenceBackend):
 
     def has_cached_data(self, category: str) -> bool:
         """Whether a copy is held, valid or not."""
-        return category in self._v2_shelf.copies
+        return category in self._local_v2.entries
 
     def is_cache_valid(self, category: str) -> bool:
-        return self._v2_shelf.valid(category) is not None
+        return self._local_v2.valid(category) is not None
 
     def is_legacy_cache_valid(self, category: str) -> bool:
-        return self._legacy_shelf.valid(category) is not None
+        return self._local_legacy.valid(category) is not None
 
     def should_fetch_data(self, category: str) -> bool:
         return not self.is_cache_valid(category)
@@ -105,11 +103,11 @@ class ReplicaBackendBase(ModelReferenceBackend):
         super().mark_stale(category)
 
     def get_statistics(self) -> dict[str, Any]:
-        counts = {name: self._v2_shelf.counts[name] + self._legacy_shelf.counts[name] for name in COUNTS}
-        return {**super().get_statistics(), "cached_categories": len(self._v2_shelf.copies), **counts}
+        counts = {name: self._local_v2.counts[name] + self._local_legacy.counts[name] for name in COUNTS}
+        return {**super().get_statistics(), "cached_categories": len(self._local_v2.entries), **counts}
 
     def _failures(self) -> int:
-        return self._v2_shelf.counts["errors"] + self._legacy_shelf.counts["errors"]
+        return self._local_v2.counts["errors"] + self._local_legacy.counts["errors"]
 
     # For subclasses.
 
@@ -120,29 +118,29 @@ class ReplicaBackendBase(ModelReferenceBackend):
 
         Past `soft_timeout`, `fetch_fn` is called in another thread after this has returned.
         """
-        snapshot = self._v2_shelf.fetch(category, lambda: _frozen(fetch_fn()), force_refresh)
+        snapshot = self._local_v2.fetch(category, lambda: _frozen(fetch_fn()), force_refresh)
         return snapshot.load() if snapshot else None
 
     def _fetch_legacy_with_cache(
         self, category: str, fetch_fn: Callable[[], Records | None], *, force_refresh: bool = False
     ) -> Records | None:
-        snapshot = self._legacy_shelf.fetch(category, lambda: _frozen(fetch_fn() or None), force_refresh)
+        snapshot = self._local_legacy.fetch(category, lambda: _frozen(fetch_fn() or None), force_refresh)
         return snapshot.load() if snapshot else None
 
     def _get_from_cache(self, category: str) -> Records | None:
-        copy = self._v2_shelf.valid(category)
-        return copy.snapshot.load() if copy else None
+        entry = self._local_v2.valid(category)
+        return entry.snapshot.load() if entry else None
 
     def _store_in_cache(self, category: str, data: Records | None) -> None:
-        self._v2_shelf.store(category, _frozen(data))
+        self._local_v2.store(category, _frozen(data))
 
     def _invalidate_cache(self, category: str) -> None:
         with self._lock:  # so that it comes after a fetch and store that a subclass does under the lock
-            self._v2_shelf.invalidate(category)
+            self._local_v2.invalidate(category)
 
     def _get_legacy_from_cache(self, category: str) -> tuple[Records | None, str | None]:
-        copy = self._legacy_shelf.valid(category)
-        return (copy.snapshot.load(), copy.text or copy.snapshot.body.decode()) if copy else (None, None)
+        entry = self._local_legacy.valid(category)
+        return (entry.snapshot.load(), entry.text or entry.snapshot.body.decode()) if entry else (None, None)
 
     def _store_legacy_in_cache(
         self, category: str, legacy_dict: Records | None, legacy_string: str | None
@@ -150,11 +148,11 @@ class ReplicaBackendBase(ModelReferenceBackend):
         """Either of the two is derived from the other when it is None."""
         if legacy_dict is None and legacy_string is not None:
             legacy_dict = ujson.loads(legacy_string)
-        self._legacy_shelf.store(category, _frozen(legacy_dict), legacy_string)
+        self._local_legacy.store(category, _frozen(legacy_dict), legacy_string)
 
     def _invalidate_legacy_cache(self, category: str) -> None:
         with self._lock:
-            self._legacy_shelf.invalidate(category)
+            self._local_legacy.invalidate(category)
 
     # Hooks.
 

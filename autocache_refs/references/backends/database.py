@@ -1,27 +1,84 @@
 """Categories as rows, read through the cache."""
 
-from collections.abc import Callable
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import ujson
 
 from autocache_refs.references.backends.base import ModelReferenceBackend
-from autocache_refs.references.backends.memo import Memo
 from autocache_refs.references.database import rows
 from autocache_refs.references.database.audit import Author, Change
 from autocache_refs.references.database.models import COLUMNS, Category, Reference, records_in
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.names import category_fault, check_category, check_name, name_fault
 from autocache_refs.references.records import Snapshot, encode
+from autocache_refs.support import forks
+from autocache_refs.support.flights import Flights
 from autocache_refs.support.resets import until_reset
 
-MEMO_BYTES = 64 * 1024 * 1024
+SNAPSHOT_BYTES = 64 * 1024 * 1024
+# Charged for each entry, so that very many small ones are bounded too.
+OVERHEAD = 1024
+
+
+class Snapshots:
+    """Text computed from cached rows, kept for as long as their table's version is the same.
+
+    Drops the least recently used beyond `capacity` bytes, but always keeps the latest, however large.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.size = capacity, 0
+        self.hits = self.fetches = 0
+        self._kept: OrderedDict[Hashable, tuple[Hashable, Snapshot]] = OrderedDict()
+        self._fills: Flights[Snapshot] = Flights()
+        self._forget_threads()
+        forks.watch(self)
+
+    def _forget_threads(self) -> None:
+        self._lock = threading.Lock()
+
+    def version_of(self, key: Hashable) -> Hashable:
+        return self._kept.get(key, (None,))[0]
+
+    def get(self, key: Hashable, version: Hashable, compute: Callable[[], Snapshot]) -> Snapshot:
+        """With None for a version, nothing is reused or kept."""
+        if version is None:
+            self.fetches += 1
+            return compute()
+        return self._find(key, version) or self._fills.share(
+            (key, version), lambda: self._find(key, version) or self._keep(key, version, compute())
+        )
+
+    def _find(self, key: Hashable, version: Hashable) -> Snapshot | None:
+        with self._lock:
+            if self.version_of(key) != version:
+                return None
+            self.hits += 1
+            self._kept.move_to_end(key)
+            return self._kept[key][1]
+
+    def _keep(self, key: Hashable, version: Hashable, snapshot: Snapshot) -> Snapshot:
+        with self._lock:
+            self.fetches += 1
+            if key in self._kept:
+                self._drop(key)
+            self._kept[key] = version, snapshot
+            self.size += len(snapshot.body) + OVERHEAD
+            while self.size > self.capacity and len(self._kept) > 1:
+                self._drop(next(iter(self._kept)))
+        return snapshot
+
+    def _drop(self, key: Hashable) -> None:
+        self.size -= len(self._kept.pop(key)[1].body) + OVERHEAD
 
 
 @until_reset
-def _memo() -> Memo:
+def _snapshots() -> Snapshots:
     """Shared by all instances, so that a new one starts warm."""
-    return Memo(MEMO_BYTES)
+    return Snapshots(SNAPSHOT_BYTES)
 
 
 def _category(name: str) -> Category | None:
@@ -41,7 +98,7 @@ def _snapshot(name: str, domain: AuditDomain) -> Snapshot | None:
     category, version = _state(name)
     if category is None:
         return None
-    found = _memo().get(
+    found = _snapshots().get(
         (name, domain), version, lambda: Snapshot.of(records_in(category.cache.references, domain))
     )
     return None if domain is AuditDomain.LEGACY and found.body == b"{}" else found
@@ -74,7 +131,7 @@ class DatabaseBackend(ModelReferenceBackend):
         def read() -> Snapshot:
             return Snapshot.of(sorted(rows.categories().values_list("name", flat=True)))
 
-        names: list[str] = ujson.loads(_memo().get("names", Category.cache.version(), read).body)
+        names: list[str] = ujson.loads(_snapshots().get("names", Category.cache.version(), read).body)
         return names
 
     def get_model(self, category: str, name: str) -> Record | None:
@@ -101,7 +158,7 @@ class DatabaseBackend(ModelReferenceBackend):
         )
 
     def needs_refresh(self, category: str) -> bool:
-        held = _memo().version_of((category, AuditDomain.V2))
+        held = _snapshots().version_of((category, AuditDomain.V2))
         return held is not None and held != _state(category)[1]
 
     def mark_stale(self, category: str) -> None:
@@ -150,5 +207,5 @@ class DatabaseBackend(ModelReferenceBackend):
         rows.categories().exists()
 
     def get_statistics(self) -> dict[str, Any]:
-        memo = _memo()
-        return {**super().get_statistics(), "hits": memo.hits, "fetches": memo.fetches, "bytes": memo.size}
+        kept = _snapshots()
+        return {**super().get_statistics(), "hits": kept.hits, "fetches": kept.fetches, "bytes": kept.size}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.caching import ReplicaBackendBase
-from autocache_refs.references.backends.shelf import Shelf
+from autocache_refs.references.backends.entries import LocalEntries
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
@@ -45,7 +45,7 @@ class HTTPBackend(ReplicaBackendBase):
         )
         self._thread_sensitive = fallback is not None and fallback._thread_sensitive
         self._primary = Primary(v.clean("url", url, base_url), Downloader(timeout, retries, backoff, headers))
-        self._listing = Shelf(self._lifetime, lambda key: None)
+        self._listing = LocalEntries(self._timeouts, lambda key: None)
         # Apart from the caches, which may hold the fallback's records in place of those an ETag stands for.
         self._tagged: dict[tuple[str, AuditDomain], tuple[str, Snapshot]] = {}
 

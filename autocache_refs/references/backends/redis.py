@@ -14,8 +14,7 @@ from django.db import connections
 
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
-from autocache_refs.references.backends.lifetime import Lifetime, jitter
-from autocache_refs.references.backends.shelf import COUNTS
+from autocache_refs.references.backends.entries import COUNTS, Timeouts, jitter
 from autocache_refs.references.backends.wrapper import Wrapper
 from autocache_refs.references.database import rows
 from autocache_refs.references.database.audit import Author
@@ -63,11 +62,11 @@ class RedisBackend(Wrapper):
     ) -> None:
         super().__init__(backend)
         self._alias: str = v.clean("cache", cache, v.one_of(*settings.CACHES))
-        self._lifetime = Lifetime.clean(cache_ttl_seconds, soft_timeout, serve_last_good)
-        ttl = self._lifetime.ttl
+        self._timeouts = Timeouts(cache_ttl_seconds, soft_timeout, serve_last_good)
+        ttl = self._timeouts.ttl
         self._kept_for = None if ttl is None or serve_last_good else math.ceil(ttl)
         self._prefix = v.clean("key_prefix", key_prefix, v.instance_of(str, "text")) or backend._identity()
-        self._flights: Flights[Snapshot | None] = Flights()
+        self._fills: Flights[Snapshot | None] = Flights()
         self._seen: dict[tuple[str, AuditDomain], str] = {}
         self._undelivered: dict[str, object] = {}
         self._counts = dict.fromkeys(COUNTS, 0)
@@ -86,7 +85,7 @@ class RedisBackend(Wrapper):
         if (seen := self._seen.get((category, AuditDomain.V2))) is None:
             return False
         stamp, entry = self._look_up(category, AuditDomain.V2) or (None, None)
-        return seen != stamp or entry is None or self._lifetime.expired(entry.age(), entry.share)
+        return seen != stamp or entry is None or self._timeouts.expired(entry.age(), entry.share)
 
     def _keys(self, category: str, domain: AuditDomain) -> tuple[str, str]:
         """Of the stamp and the entry. Hashed, since a name may hold what a cache refuses in a key."""
@@ -133,10 +132,10 @@ class RedisBackend(Wrapper):
         if self._seen.get((category, domain), TOLD) not in (TOLD, stamp) and not force:
             self._tell(category)
         snapshot: Snapshot | None
-        if entry and not self._lifetime.expired(entry.age(), entry.share):
+        if entry and not self._timeouts.expired(entry.age(), entry.share):
             self._counts["hits"] += 1
             snapshot = entry.snapshot()
-            if self._lifetime.due(entry.age(), entry.share):
+            if self._timeouts.due(entry.age(), entry.share):
                 self._counts["stale_hits"] += 1
                 self._start_refresh(category, domain, entry)
         else:
@@ -144,7 +143,7 @@ class RedisBackend(Wrapper):
             stamp = self._try(
                 lambda cache: cache.get_or_set(stamp_key, secrets.token_hex(16), self._kept_for)
             )
-            snapshot = self._flights.share(
+            snapshot = self._fills.share(
                 (key, stamp or object()), lambda: self._fill(category, domain, stamp, force)
             )
         if snapshot and stamp:
@@ -153,13 +152,13 @@ class RedisBackend(Wrapper):
 
     def _fill(self, category: str, domain: AuditDomain, stamp: str | None, force: bool) -> Snapshot | None:
         entry = self._entry(category, domain)
-        if entry and not self._lifetime.expired(entry.age(), entry.share):
+        if entry and not self._timeouts.expired(entry.age(), entry.share):
             return entry.snapshot()
         try:
             snapshot = self._load_afresh(category, domain, force)
         except SourceError:
             # Looked up again, since it may have been marked stale during the fetch.
-            if self._lifetime.serve_last_good and (entry := self._entry(category, domain)):
+            if self._timeouts.serve_last_good and (entry := self._entry(category, domain)):
                 self._counts["last_good_hits"] += 1
                 return entry.snapshot()
             snapshot = None
