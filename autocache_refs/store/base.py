@@ -58,6 +58,19 @@ class Fetched(NamedTuple):
     claimed: bool = False  # whether a fill has begun, so that the tokens are as `take` gives them
 
 
+def in_waves(stamps: Sequence[str]) -> list[list[str]]:
+    """The tables' write stamps, then the others. A wave is sent only once the one before it has arrived.
+
+    So a reader that finds a write stamp unchanged knows that no stamp it took meanwhile is newer than it.
+    """
+    writes: list[str] = []
+    others: list[str] = []
+    for stamp in stamps:
+        # The stamp of a row whose pk is "w" has the same ending, and one part more.
+        (writes if stamp.endswith(":w") and stamp.count(":") == 2 else others).append(stamp)
+    return [wave for wave in (writes, others) if wave]
+
+
 def guarded(*, urgent: bool = False) -> Callable[[F], F]:
     """Put a store's method behind its breaker, and turn any failure into a StoreError."""
 
@@ -171,11 +184,12 @@ class Store(ABC):
     def is_claimed(self, key: str) -> bool: ...
 
     @abstractmethod
-    def hold(self, stamps: Sequence[str], holder: str) -> None: ...
+    def hold(self, stamps: Sequence[str], holder: str) -> None:
+        """Replace stamps by a hold: all at once, or else `in_waves`."""
 
     @abstractmethod
     def release(self, stamps: Sequence[str], holder: str) -> None:
-        """Drop stamps, whether or not they were held first."""
+        """Drop stamps, whether or not they were held first: all at once, or else `in_waves`."""
 
     def publish(self) -> None:
         """Add this process's new counts to the totals."""

@@ -18,7 +18,7 @@ from django.core.cache.backends.memcached import BaseMemcachedCache, PyMemcacheC
 from django.core.files import locks
 from django.utils.module_loading import import_string
 
-from autocache_refs.store.base import Claim, Fetched, Item, Store, Tokens, guarded
+from autocache_refs.store.base import Claim, Fetched, Item, Refused, Store, Tokens, guarded, in_waves
 from autocache_refs.store.entry import checksum
 from autocache_refs.support.keys import digest
 
@@ -186,14 +186,16 @@ class GenericStore(Store):
     @guarded(urgent=True)
     def hold(self, stamps: Sequence[str], holder: str) -> None:
         with self.backend() as backend:
-            backend.set_many(
-                {self.prefix + stamp: HELD for stamp in stamps}, math.ceil(self.config.HOLD_TIMEOUT)
-            )
+            for wave in in_waves(stamps):
+                holds = {self.prefix + stamp: HELD for stamp in wave}
+                if backend.set_many(holds, math.ceil(self.config.HOLD_TIMEOUT)):
+                    raise Refused("it did not store a hold.")
 
     @guarded(urgent=True)
     def release(self, stamps: Sequence[str], holder: str) -> None:
         with self.backend() as backend:
-            backend.delete_many([self.prefix + stamp for stamp in stamps])
+            for wave in in_waves(stamps):
+                backend.delete_many([self.prefix + stamp for stamp in wave])
 
     @guarded()
     def add_totals(self, counts: Mapping[str, int]) -> None:

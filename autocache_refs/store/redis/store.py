@@ -10,14 +10,24 @@ from typing import Any
 
 from redis.exceptions import OutOfMemoryError, ResponseError
 
-from autocache_refs.store.base import PUBLISH_INTERVAL, Claim, Fetched, Item, Refused, Store, Tokens, guarded
+from autocache_refs.store.base import (
+    PUBLISH_INTERVAL,
+    Claim,
+    Fetched,
+    Item,
+    Refused,
+    Store,
+    Tokens,
+    guarded,
+    in_waves,
+)
 from autocache_refs.store.entry import CHECKSUM_SIZE
 from autocache_refs.store.local import LocalTier, Ticket
 from autocache_refs.store.redis import journal, scripts
 from autocache_refs.store.redis.hashes import Hashes
 from autocache_refs.store.redis.link import Command
 from autocache_refs.store.redis.nodes import Node
-from autocache_refs.store.redis.topology import Job, Reply, Topology, discover, exchange
+from autocache_refs.store.redis.topology import MAX_KEYS_PER_COMMAND, Job, Reply, Topology, discover, exchange
 from autocache_refs.support.counters import publishing
 from autocache_refs.support.scopes import current_scope
 
@@ -180,12 +190,18 @@ class RedisStore(Store):
 
     @guarded(urgent=True)
     def hold(self, stamps: Sequence[str], holder: str) -> None:
-        for reply in self._run(self._write_jobs(scripts.HOLD, stamps, holder), urgent=True):
-            checked(reply)
+        for wave in self._waves(stamps):
+            for reply in self._run(self._write_jobs(scripts.HOLD, wave, holder), urgent=True):
+                checked(reply)
 
     @guarded(urgent=True)
     def release(self, stamps: Sequence[str], holder: str) -> None:
-        self._run_after_query(self._write_jobs(scripts.RELEASE, stamps, holder), urgent=True)
+        for wave in self._waves(stamps):
+            self._run_after_query(self._write_jobs(scripts.RELEASE, wave, holder), urgent=True)
+
+    def _waves(self, stamps: Sequence[str]) -> Sequence[Sequence[str]]:
+        in_one_script = self.topology.single and len(stamps) <= MAX_KEYS_PER_COMMAND
+        return [stamps] if in_one_script else in_waves(stamps)
 
     def _write_jobs(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> list[Job]:
         topology, prefix = self.topology, self.prefix
