@@ -18,6 +18,8 @@ UNKNOWN_WRITE = "CALL"
 
 
 class Observer(Protocol):
+    def connect(self, run: Run) -> None: ...
+    def closed(self) -> None: ...
     def commit(self, run: Run) -> None: ...
     def rolled_back(self) -> None: ...
     def beginning(self) -> None: ...
@@ -50,7 +52,7 @@ def observe(connection: Any, observer: Observer) -> None:
         try:
             close()
         finally:
-            observer.rolled_back()
+            observer.closed()
 
     def _set_autocommit(autocommit: bool) -> None:
         if autocommit and not connection.autocommit and connection.vendor != "postgresql":
@@ -72,6 +74,7 @@ def observe(connection: Any, observer: Observer) -> None:
         return wrapper
 
     connection.autocache_observer = observer
+    connection.connect = lambda: observer.connect(lambda: type(connection).connect(connection))
     connection._commit = lambda: observer.commit(commit)
     connection._rollback, connection._close = _rollback, _close
     connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit

@@ -90,6 +90,7 @@ def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
     if ids:
         drop_tables(store, [(database.realm, table) for table in tables])
         tracker.when_committed(partial(outbox.delete, connection, ids))  # or they would stay locked
+    tracker.state.check_again()
     renew_scope()  # another process may have applied the records a moment ago
     if tracker.visibility.has_snapshot():
         # It saw the records as they were when it began. That serves it, but others only for a while.

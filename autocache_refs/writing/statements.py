@@ -2,7 +2,7 @@
 
 import re
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _READS = frozenset(
     {
@@ -43,8 +43,24 @@ _has_write_word = re.compile(
 ).search
 _blank_out_locks = re.compile(r"\bfor (?:no key )?update\b").sub
 _reaches_unnamed_tables = re.compile(
-    r"\btruncate\b.*\bcascade\b|\bdrop\s+(?:schema|database|owned)\b|\bcommit\s+prepared\b", re.DOTALL
+    r"\btruncate\b.*\bcascade\b|\bdrop\s+(?:schema|database|owned)\b|\bcommit\s+prepared\b"
+    r"|\balter\s+(?:schema|role|user)\b|\breassign\s+owned\b",
+    re.DOTALL,
 ).search
+_sets_state = re.compile(
+    r"set_config|\b(?:temp|temporary|pg_temp)\b|:=|\binto\s+@|\balter\s+session\b"
+).search
+_SET_STATE = frozenset({"set", "reset", "discard", "use", "attach", "detach", *_OPAQUE})
+# What a role may see, and what its new connections are like.
+_grants = re.compile(
+    r"\b(?:create|alter|drop)\s+(?:schema|policy|role|user|database)\b(?<!create database)(?<!drop database)"
+).search
+# A function that is called for its effect, and is not one of the server's own.
+_calls_function = re.compile(
+    r"\s*select\s+(?:\*\s+from\s+)?(?!pg_|(?:set_config|nextval|setval|currval|lastval|version|now|count|sum|avg"
+    r"|min|max|exists|coalesce|cast|current_\w+|to_reg\w+|txid_\w+)\b)[\w.]+\s*\((?!.*\bfrom\b)",
+    re.DOTALL,
+).match
 _copies_out = re.compile(r"\s*copy\b.*\bto\s+stdout\b[^;]*$", re.DOTALL).match
 
 
@@ -58,10 +74,32 @@ class Statement(NamedTuple):
     controls: bool = False  # begins or ends a transaction or savepoint
     sets_isolation: bool = False
     several: bool = False
+    # These may change the connection's state.
+    sets_state: bool = False
+    runs_code: bool = False
+    defines: bool = False
+    grants: bool = False
 
 
 READ = Statement()
 WRITE = Statement(writes=True)
+
+
+# How the ORM's queries begin.
+ORM_SELECTS = ('SELECT "', "SELECT `", "SELECT COUNT(", "SELECT DISTINCT ", "SELECT %s AS ", "SELECT (")
+
+
+def is_plain_select(sql: str) -> bool:
+    """A quick look, which spares most queries being classified."""
+    if not sql.startswith("SELECT ") or ";" in sql or " FROM " not in sql or sql.startswith("SELECT * FROM "):
+        return len(sql) < 2000 and _remembered(sql) == READ
+    return "set_config" not in sql and "SET_CONFIG" not in sql and "@" not in sql and " INTO " not in sql
+
+
+def text_of(sql: Any, connection: Any) -> str:
+    if hasattr(sql, "as_string"):  # psycopg's composed SQL
+        sql = sql.as_string(connection.connection)
+    return sql.decode(errors="replace") if isinstance(sql, bytes) else str(sql)
 
 
 def classify(sql: str) -> Statement:
@@ -82,10 +120,15 @@ def _classify(sql: str) -> Statement:
         elif word in ("commit", "end", "abort", "rollback") and not re.search(r"\bto\b", part):
             leaves_open = bool(re.search(r"\band\s+chain\b", part))
     anywhere = not _OPAQUE.isdisjoint(words) or bool(_reaches_unnamed_tables(text))
+    anywhere |= "grant" in words or "revoke" in words  # a schema is searched only by those who may use it
+    creates = any(
+        word == "select" and re.search(r"\binto\s", part) for word, part in zip(words, parts, strict=True)
+    )
+    defines = creates or not {"create", "alter", "drop", "rename"}.isdisjoint(words)
     undoes = "rollback" in words or "abort" in words
     commits = "commit" in words or "end" in words
     return Statement(
-        writes=anywhere or not _READS.issuperset(words) or bool(_has_write_word(searched)),
+        writes=anywhere or creates or not _READS.issuperset(words) or bool(_has_write_word(searched)),
         writes_anywhere=anywhere,
         commits=commits,
         several=len(parts) > 1,
@@ -94,6 +137,10 @@ def _classify(sql: str) -> Statement:
         leaves_open=leaves_open,
         controls=undoes or leaves_open is not None or "savepoint" in words or "release" in words,
         sets_isolation="isolation" in text and not {"set", "begin", "start"}.isdisjoint(words),
+        sets_state=not _SET_STATE.isdisjoint(words) or bool(_sets_state(text)),
+        runs_code=not _OPAQUE.isdisjoint(words) or any(map(_calls_function, parts)),
+        defines=defines,
+        grants=defines and bool(_grants(text)),
     )
 
 

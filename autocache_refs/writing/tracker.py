@@ -8,6 +8,7 @@ from weakref import finalize
 from django.db import DatabaseError, InterfaceError, OperationalError, connections
 
 from autocache_refs.internals import connections as hooks
+from autocache_refs.internals import site_code
 from autocache_refs.internals.framework import enclosing_test
 from autocache_refs.internals.writes import OrmWrite, describe_writes
 from autocache_refs.schema.databases import database_for, notice_move
@@ -15,9 +16,18 @@ from autocache_refs.support.logs import logger
 from autocache_refs.support.scopes import renew_scope
 from autocache_refs.writing import changes as find
 from autocache_refs.writing.changes import Change
+from autocache_refs.writing.connection_state import ConnectionState, on_new_receiver
 from autocache_refs.writing.delivery import Delivery
 from autocache_refs.writing.removals import Removal
-from autocache_refs.writing.statements import READ, WRITE, Statement, classify
+from autocache_refs.writing.statements import (
+    ORM_SELECTS,
+    READ,
+    WRITE,
+    Statement,
+    classify,
+    is_plain_select,
+    text_of,
+)
 from autocache_refs.writing.transactions import MAX_CALLBACKS, Callback, Transaction
 from autocache_refs.writing.visibility import Visibility
 
@@ -33,14 +43,24 @@ class Tracker:
     def __init__(self, connection: Any) -> None:
         self.connection = connection
         self.visibility = Visibility(connection)
+        self.state = ConnectionState(connection)
         self.transaction: Transaction | None = None
         self.described: tuple[OrmWrite | None, list[tuple[str, Any]]] | None = None
         self._afterwards: list[Callback] = []
         finalize(self, writers.discard, id(self))
 
-    def reconnected(self) -> None:
+    def connect(self, run: hooks.Run) -> None:
         self.visibility, self._afterwards = Visibility(self.connection), []
+        self.closed()
+        self.state.connecting = True
+        try:
+            run()
+        finally:
+            self.state.connecting = False
+
+    def closed(self) -> None:
         self.rolled_back()
+        self.state.renewed()
 
     # The open transaction.
 
@@ -83,7 +103,10 @@ class Tracker:
             self.described = (write, list(statements[1:])) if len(statements) > 1 else None
             passes = write is None
         else:
-            write, passes = None, type(sql) is str and sql.startswith("SELECT ") and ";" not in sql
+            write = None
+            passes = type(sql) is str and (
+                (sql.startswith(ORM_SELECTS) and ";" not in sql) or is_plain_select(sql)
+            )
         if passes:
             try:
                 return execute(sql, params, many, context)
@@ -103,7 +126,7 @@ class Tracker:
         if write is not None and write.deletes and statement is WRITE and changes:
             waiting = [listener(self, changes[0]) for listener in delete_listeners]
             removal = Removal(write, sql, changes[0], self.visibility)
-        with self._running(statement, changes, cursor) as autocommitting:
+        with self._running(statement, changes, cursor, sql, params) as autocommitting:
             if removal is not None and removal.possible:
                 result = execute(sql + removal.clause(), params, many, context)
                 changes[0] = removal.read(cursor, self.realm())
@@ -130,19 +153,19 @@ class Tracker:
                 return WRITE, find.of_orm_write(write, self.realm())
             except (TypeError, ValueError, ArithmeticError):
                 logger.debug("A write's values were not understood; it is treated as raw SQL.", exc_info=True)
-        if hasattr(sql, "as_string"):  # psycopg's composed SQL
-            sql = sql.as_string(self.connection.connection)
-        text = sql.decode(errors="replace") if isinstance(sql, bytes) else str(sql)
+        text = text_of(sql, self.connection)
         statement = classify(text)
         return statement, find.of_raw_sql(text, statement)
 
     @contextmanager
     def running(self, sql: Any, cursor: Any) -> Iterator[None]:
-        with self._running(*self._examine(sql, None), cursor):
+        with self._running(*self._examine(sql, None), cursor, sql, None):
             yield
 
     @contextmanager
-    def _running(self, statement: Statement, changes: list[Change], cursor: Any) -> Iterator[bool]:
+    def _running(
+        self, statement: Statement, changes: list[Change], cursor: Any, sql: Any, params: Any
+    ) -> Iterator[bool]:
         """Yields whether the statement commits changes by itself. If not, the block may narrow them."""
         inside = self.in_transaction()
         committing = [] if inside else changes
@@ -166,6 +189,8 @@ class Tracker:
             failed = False
         finally:
             self._after(statement, changes, failed)
+            if statement is not WRITE:
+                self.state.follow(statement, sql, params, failed=failed, inside=self.in_transaction())
 
     def _commits_by_implication(self, statement: Statement) -> bool:
         vendor = self.connection.vendor
@@ -251,6 +276,7 @@ class Tracker:
     def _end(self) -> None:
         self.transaction = None
         writers.discard(id(self))
+        self.state.transaction_ended()
 
     def left_transaction(self) -> None:
         if self.transaction is not None and not self.transaction.pending:
@@ -283,10 +309,11 @@ def tracker_of(connection: Any) -> Tracker:
 
 def on_connect(connection: Any, **kwargs: Any) -> None:
     notice_move(connection.alias)
-    tracker_of(connection).reconnected()
+    tracker_of(connection)
 
 
 def track_all_connections() -> None:
     hooks.on_new_wrapper(tracker_of)
+    site_code.on_new_receiver(on_new_receiver)
     for connection in connections.all(initialized_only=True):
         tracker_of(connection)
