@@ -10,12 +10,13 @@ from django.utils.module_loading import import_string
 from autocache_refs.references.kinds import Format, Record, ReplicateMode
 from autocache_refs.support import validators as v
 from autocache_refs.support.conf import config
+from autocache_refs.support.redaction import redacted
 from autocache_refs.support.resets import until_reset
 
 SETTING = "AUTOCACHE['REFERENCES']"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # a repr would show credentials
 class Options:
     BACKEND: Any = "database"
     OPTIONS: dict[str, Any] = field(default_factory=dict)
@@ -35,7 +36,10 @@ def importable(description: str) -> v.Validator:
         try:
             found = import_string(value) if isinstance(value, str) else value
         except ImportError as error:
-            raise v.Expected(f"{description} ({error})") from None
+            # The error quotes the value, which may be a URL under the wrong key.
+            raise v.Expected(
+                f"{description} ({error})" if redacted(value) == value else description
+            ) from None
         if not callable(found):
             raise v.Expected(description)
         return found
@@ -86,7 +90,9 @@ VALIDATORS: dict[str, v.Validator] = {
 def clean_option(name: str, value: Any) -> Any:
     """An unknown key is an error, because a misspelt READ_ACCESS would leave the routes public."""
     v.clean(f"A key of {SETTING}", name, v.one_of(*VALIDATORS))
-    return v.clean(f"{SETTING}[{name!r}]", value, VALIDATORS[name])
+    return v.clean(
+        f"{SETTING}[{name!r}]", value, VALIDATORS[name], secret=name in ("OPTIONS", "SOURCE_HEADERS")
+    )
 
 
 @until_reset

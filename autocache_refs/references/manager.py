@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
+from django.views.decorators.debug import sensitive_variables
 
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.database import DatabaseBackend
@@ -37,11 +38,13 @@ def _backend_class(value: Any) -> type[ModelReferenceBackend]:
     return found
 
 
+@sensitive_variables()
 def _build(where: str, spec: dict[str, Any], mode: ReplicateMode | None) -> ModelReferenceBackend:
     """An option that is a dict with a "BACKEND" key describes another backend."""
     kind = v.clean(f"{where}['BACKEND']", spec["BACKEND"], _backend_class)
     where = f"{where}['OPTIONS']"
-    arguments = dict(v.clean(where, spec.get("OPTIONS", {}), v.dict_of(object, "a dict of arguments")))
+    given = spec.get("OPTIONS", {})
+    arguments = dict(v.clean(where, given, v.dict_of(object, "a dict of arguments"), secret=True))
     wraps = issubclass(kind, Wrapper)
     for name, value in arguments.items():
         if isinstance(value, dict) and "BACKEND" in value:

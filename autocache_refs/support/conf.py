@@ -24,7 +24,7 @@ class Config:
     FILL_TIMEOUT: float = 1
     RECOVERY_INTERVAL: float = 2
     WAIT_FOR_REPLICAS: str | None = None
-    REFERENCES: dict[str, Any] = field(default_factory=dict)
+    REFERENCES: dict[str, Any] = field(default_factory=dict, repr=False)  # may hold credentials
 
 
 VALIDATORS: dict[str, v.Validator] = {

@@ -7,6 +7,8 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
+from autocache_refs.support.redaction import described
+
 Validator = Callable[[Any], Any]
 
 
@@ -14,11 +16,12 @@ class Expected(Exception):
     """Carries a description of the acceptable values."""
 
 
-def clean(name: str, value: Any, validator: Validator) -> Any:
+def clean(name: str, value: Any, validator: Validator, *, secret: bool = False) -> Any:
     try:
         return validator(value)
     except Expected as expected:
-        raise ImproperlyConfigured(f"{name} must be {expected}, not {value!r}.") from None
+        given = "" if secret else f", not {described(value)}"
+        raise ImproperlyConfigured(f"{name} must be {expected}{given}.") from None
 
 
 def seconds(value: Any) -> float:

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
+from django.views.decorators.debug import sensitive_variables
+
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.entries import LocalEntries
 from autocache_refs.references.conf import location
@@ -19,6 +21,7 @@ from autocache_refs.references.sources import downloads, layout
 from autocache_refs.references.sources.contents import Contents, Document
 from autocache_refs.support import validators as v
 from autocache_refs.support.logs import warn
+from autocache_refs.support.redaction import shown
 
 
 def _categories(value: Sequence[str]) -> tuple[str, ...]:
@@ -84,6 +87,7 @@ class GitHubBackend(ReplicaBackendBase):
 
     _thread_sensitive = False
 
+    @sensitive_variables()
     def __init__(
         self,
         base_path: str | os.PathLike[str],
@@ -167,6 +171,7 @@ class GitHubBackend(ReplicaBackendBase):
         folder = self._text_folder if category == horde.TEXT else self._folder
         return f"{folder}/{quote(self._saved[category].download.name)}"
 
+    @sensitive_variables()
     def _load(self, category: str, local: LocalEntries) -> Contents | None:
         if (saved := self._saved.get(category)) is None:
             return None
@@ -180,7 +185,7 @@ class GitHubBackend(ReplicaBackendBase):
                 return None
             if answer.status == 200:
                 # Converted first, so that a bad download never replaces a good one.
-                contents = Document(answer.body, downloads.shown(url), is_table).convert(category)
+                contents = Document(answer.body, shown(url), is_table).convert(category)
                 saved.keep(stamp, answer.etag, (answer.body, contents.records))
                 return contents
             saved.keep(stamp, etag, None)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from django.views.decorators.debug import sensitive_variables
+
 from autocache_refs.references.backends.base import ModelReferenceBackend
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.backends.entries import LocalEntries
@@ -9,10 +11,11 @@ from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import AuditDomain, Records, ReplicateMode
 from autocache_refs.references.names import category_fault
 from autocache_refs.references.records import Snapshot
-from autocache_refs.references.sources.downloads import Downloader, base_url, shown
+from autocache_refs.references.sources.downloads import Downloader, base_url
 from autocache_refs.references.sources.primary import Primary
 from autocache_refs.support import validators as v
 from autocache_refs.support.logs import warn
+from autocache_refs.support.redaction import shown
 
 NAMES = "model_categories"
 
@@ -20,6 +23,7 @@ NAMES = "model_categories"
 class HTTPBackend(ReplicaBackendBase):
     """While the primary fails, reads go to `fallback`."""
 
+    @sensitive_variables()
     def __init__(
         self,
         url: str,

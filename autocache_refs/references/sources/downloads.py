@@ -1,20 +1,35 @@
-"""GET requests that are bounded in time, size and attempts."""
+"""GET requests that are bounded in time, size and attempts, and whose credentials stay out of logs."""
 
+import logging
+import re
 import time
+import zlib
 from collections.abc import Mapping
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, partial
+from io import BytesIO
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from django.core.exceptions import ImproperlyConfigured
+from django.views.decorators.debug import sensitive_variables
 
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.formats import decoding
+from autocache_refs.references.sources import compression
+from autocache_refs.references.sources.deadlines import Deadline, Overdue
 from autocache_refs.support import validators as v
+from autocache_refs.support.logs import logger
+from autocache_refs.support.redaction import shown
 
 MAX_WAIT = 5
-# `timeout` bounds each silence. This many times it bounds a whole download, however steadily it drips.
+# `timeout` bounds each silence. This many times it bounds a whole download, with its retries.
 DEADLINE_FACTOR = 10
+
+# These log a request's query at INFO, and a response's cookies and Location at DEBUG.
+LIBRARY_LOGGERS = ("httpx", "httpcore.http11", "httpcore.proxy")
+
+_downloading = ContextVar("downloading", default=False)
 
 
 class Answer(NamedTuple):
@@ -31,21 +46,21 @@ def is_url(location: str) -> bool:
     return location.lower().startswith(("http://", "https://"))
 
 
-def base_url(value: Any) -> str:
+def full_url(value: Any) -> str:
     try:
         parts = urlsplit(value) if isinstance(value, str) and is_url(value) else None
-    except ValueError:
-        parts = None
-    if not parts or not parts.hostname or parts.query or parts.fragment:
+        if parts and parts.hostname and parts.port != 0:
+            return str(value)
+    except ValueError:  # from a port that is no number, which is what a / in a password makes of it
+        pass
+    raise v.Expected("an http:// or https:// URL, with any / ? # or @ in its password percent-encoded")
+
+
+def base_url(value: Any) -> str:
+    parts = urlsplit(full_url(value))
+    if parts.query or parts.fragment:
         raise v.Expected("an http:// or https:// URL without a query")
     return str(value).rstrip("/")
-
-
-def shown(url: str) -> str:
-    """A URL for messages and logs, without its password or query."""
-    scheme, _, rest = url.partition("?")[0].partition("://")
-    host, slash, path = rest.partition("/")
-    return f"{scheme}://{host.rpartition('@')[2]}{slash}{path}"
 
 
 def _headers(value: Any) -> dict[str, str]:
@@ -66,6 +81,10 @@ def _httpx() -> Any:
     return httpx
 
 
+def _is_anothers(record: logging.LogRecord) -> bool:
+    return not _downloading.get()
+
+
 @cache
 def _tls() -> Any:
     """Loading the certificates is most of what a client costs to make."""
@@ -83,42 +102,66 @@ class Downloader:
         headers: Mapping[str, str] | None = None,
     ) -> None:
         _httpx()
+        for name in LIBRARY_LOGGERS:
+            logging.getLogger(name).addFilter(_is_anothers)
         self.timeout = v.clean("timeout", timeout, v.positive(v.seconds))
         self.retries = v.clean("retries", retries, v.count)
         self.backoff = v.clean("backoff", backoff, v.seconds)
         self.headers = _headers({} if headers is None else headers)
 
+    @sensitive_variables()
     def get(self, url: str, etag: str | None = None, absent: tuple[int, ...] = ()) -> Answer:
         """A 200, a 304 if `etag` still matches, or a status in `absent`. Anything else is a SourceError."""
-        attempt = 0
+        deadline, attempt = Deadline(self.timeout * DEADLINE_FACTOR), 0
         while True:
             try:
-                return self._attempt(url, etag, absent)
+                return deadline.run(partial(self._attempt, url, etag, absent, deadline))
+            except Overdue:
+                cause = f"timed out, as the answer came too slowly for {self.timeout * DEADLINE_FACTOR:g} s"
+                break
             except _Transient as error:
-                if attempt == self.retries:
-                    tries = f" ({attempt + 1} attempts)" if attempt else ""
-                    raise SourceError(f"{shown(url)}: {error}{tries}") from error
-                time.sleep(min(max(self.backoff * 2**attempt, error.retry_after), MAX_WAIT))
-                attempt += 1
+                wait = min(max(self.backoff * 2 ** min(attempt, 30), error.retry_after), MAX_WAIT)
+                if attempt == self.retries or wait >= deadline.left():
+                    cause = str(error) + (f" ({attempt + 1} attempts)" if attempt else "")
+                    break
+            time.sleep(wait)
+            attempt += 1
+        raise SourceError(f"{shown(url)}: {cause}")
 
-    def _attempt(self, url: str, etag: str | None, absent: tuple[int, ...]) -> Answer:
+    def _attempt(self, url: str, etag: str | None, absent: tuple[int, ...], deadline: Deadline) -> Answer:
         httpx = _httpx()
-        headers = self.headers | ({"If-None-Match": etag} if etag else {})
-        deadline = time.monotonic() + self.timeout * DEADLINE_FACTOR
+        _downloading.set(True)  # in a context that ends with this attempt
         try:
-            with httpx.stream("GET", url, headers=headers, timeout=self.timeout, verify=_tls()) as response:
+            target = httpx.URL(url)
+            headers = httpx.Headers({"Accept-Encoding": compression.ACCEPTED})
+            headers.update(self.headers | ({"If-None-Match": etag} if etag else {}))
+            with (
+                httpx.Client(timeout=self.timeout, verify=_tls()) as client,
+                client.stream(
+                    "GET",
+                    target.copy_with(username="", password=""),
+                    auth=(target.username, target.password) if target.userinfo else None,
+                    headers=headers,
+                    extensions={"trace": deadline.trace},
+                ) as response,
+            ):
                 status = response.status_code
+                logger.debug("%s answered %d.", shown(url), status)
                 if status == 200:
-                    return Answer(status, _body(response, url, deadline), response.headers.get("ETag"))
+                    return Answer(status, _body(response, shown(url), deadline), _etag(response))
                 if status in absent or (status == 304 and etag):
                     return Answer(status, b"", etag)
                 raise _refusal(response, url)
         except httpx.TimeoutException:
             raise _Transient(f"timed out after {self.timeout} s") from None
         except httpx.RequestError as error:
-            raise _Transient(str(error) or type(error).__name__) from None
+            # What the server sent is cut off, as it may be a cookie or an echo of the request.
+            cause = re.split(r": (?:bytearray\()?b['\"]|(?<=location header):", str(error))[0]
+            raise _Transient(cause or type(error).__name__) from None
+        except zlib.error as error:
+            raise _Transient(f"the compressed body is damaged: {error}") from None
         except (httpx.InvalidURL, UnicodeError) as error:
-            raise SourceError(f"{shown(url)}: {error}") from None
+            raise SourceError(f"{shown(url)}: the URL is not valid ({type(error).__name__})") from None
 
 
 def _refusal(response: Any, url: str) -> SourceError:
@@ -129,19 +172,23 @@ def _refusal(response: Any, url: str) -> SourceError:
             error.retry_after = float(wait)
         return error
     if response.has_redirect_location:  # following it could carry the headers to another host
-        cause += f", a redirect to {response.headers['Location'].partition('?')[0]!r}, which is not followed"
+        cause += f", a redirect to {shown(response.headers['Location'])[:200]!r}, which is not followed"
     return SourceError(f"{shown(url)}: {cause}")
 
 
-def _body(response: Any, url: str, deadline: float) -> bytes:
+def _etag(response: Any) -> str | None:
+    """One that could not be sent back would fail every later request."""
+    etag: str = response.headers.get("ETag", "")
+    return etag if etag and etag.isascii() and etag.isprintable() else None
+
+
+def _body(response: Any, origin: str, deadline: Deadline) -> bytes:
     declared = response.headers.get("Content-Length", "")
     if declared.isdecimal() and int(declared) > decoding.MAX_FILE_SIZE:
-        raise decoding.too_large(shown(url))
-    body = bytearray()
-    for chunk in response.iter_bytes():
-        body += chunk
-        if len(body) > decoding.MAX_FILE_SIZE:
-            raise decoding.too_large(shown(url))
-        if time.monotonic() > deadline:
-            raise SourceError(f"{shown(url)}: timed out, as the body came too slowly")
-    return bytes(body)
+        raise decoding.too_large(origin)
+    encodings = response.headers.get_list("Content-Encoding", split_commas=True)
+    with BytesIO() as body:
+        for chunk in compression.decoded(response.iter_raw(), encodings, origin):
+            deadline.check()
+            body.write(chunk)
+        return body.getvalue()

@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
+
+from django.views.decorators.debug import sensitive_variables
 
 from autocache_refs.references.conf import SETTING, options, text_encoding
 from autocache_refs.references.errors import SourceError
@@ -12,9 +14,10 @@ from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain, Format
 from autocache_refs.references.sources import layout
 from autocache_refs.references.sources.contents import Contents, Document
-from autocache_refs.references.sources.downloads import Downloader, base_url, is_url, shown
+from autocache_refs.references.sources.downloads import Downloader, base_url, full_url, is_url
 from autocache_refs.references.sources.primary import Primary
 from autocache_refs.support import validators as v
+from autocache_refs.support.redaction import redacted, shown
 
 TABLES = (".csv", ".tsv")
 SUFFIXES = (".json", *TABLES)
@@ -116,6 +119,7 @@ class PrimarySource(Source):
         return document._replace(data=b"{}") if status == 404 and domain is not self.domain else None
 
 
+@sensitive_variables()
 def open_source(
     location: str | None = None,
     format: str | None = None,
@@ -139,13 +143,13 @@ def open_source(
         if path.is_dir():
             return FolderSource(str(path), chosen, encoding)
         if not path.is_file():
-            raise SourceError(f"{path}: there is no such file or folder")
+            raise SourceError(f"{redacted(location)}: there is no such file or folder")
         return FileSource(str(path), chosen, encoding, lambda: read_bytes(path), path.name, category)
     # The headers may hold a token, which is only for the source they were set for.
     headers = settings.SOURCE_HEADERS if configured else {}
     downloader = Downloader(headers=headers | ({"Cache-Control": "no-cache"} if force else {}))
-    url, label = location, shown(location)
-    if label.lower().endswith(SUFFIXES) and label.count("/") > 2:
-        name = unquote(label.rpartition("/")[2])
-        return FileSource(label, chosen, encoding, lambda: downloader.get(url).body, name, category)
+    url = v.clean("The source", location, full_url)
+    name = unquote(urlsplit(url).path.rpartition("/")[2])
+    if name.lower().endswith(SUFFIXES):
+        return FileSource(shown(url), chosen, encoding, lambda: downloader.get(url).body, name, category)
     return PrimarySource(Primary(v.clean("The source", url, base_url), downloader), chosen)
