@@ -19,6 +19,7 @@ UNKNOWN_WRITE = "CALL"
 
 class Observer(Protocol):
     def connect(self, run: Run) -> None: ...
+    def initialised(self) -> None: ...
     def closed(self) -> None: ...
     def commit(self, run: Run) -> None: ...
     def rolled_back(self) -> None: ...
@@ -43,6 +44,10 @@ def observe(connection: Any, observer: Observer) -> None:
     commit, rollback, close = connection._commit, connection._rollback, connection._close
     set_autocommit, switch = connection.set_autocommit, connection._set_autocommit
     make_cursor, make_debug_cursor = connection.make_cursor, connection.make_debug_cursor
+
+    def init_connection_state() -> None:
+        type(connection).init_connection_state(connection)
+        observer.initialised()
 
     def _rollback() -> None:
         rollback()
@@ -75,6 +80,7 @@ def observe(connection: Any, observer: Observer) -> None:
 
     connection.autocache_observer = observer
     connection.connect = lambda: observer.connect(lambda: type(connection).connect(connection))
+    connection.init_connection_state = init_connection_state
     connection._commit = lambda: observer.commit(commit)
     connection._rollback, connection._close = _rollback, _close
     connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit

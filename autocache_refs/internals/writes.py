@@ -89,7 +89,9 @@ class OrmWrite:
 
     def _saved(self, field: Any, values: list[Any]) -> list[Any] | None:
         values = [each.prepare_database_save(field) if isinstance(each, Model) else each for each in values]
-        if len(values) > MAX_VALUES or hasattr(field, "get_placeholder") or any(map(_is_expression, values)):
+        # The second name replaces the first in Django 6.1. Either may change the value in SQL.
+        has_placeholder = hasattr(field, "get_placeholder") or hasattr(field, "get_placeholder_sql")
+        if len(values) > MAX_VALUES or has_placeholder or any(map(_is_expression, values)):
             return None
         return [field.get_db_prep_save(value, self.connection) for value in values]
 

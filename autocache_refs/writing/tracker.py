@@ -58,6 +58,9 @@ class Tracker:
         finally:
             self.state.connecting = False
 
+    def initialised(self) -> None:
+        self.visibility = Visibility(self.connection)  # the level that Django sets in SQL is a known one
+
     def closed(self) -> None:
         self.rolled_back()
         self.state.renewed()
