@@ -16,12 +16,13 @@ needs-test := $(ALL_EXTRAS) --group test
 needs-lint := $(ALL_EXTRAS) --group example --group lint
 needs-docs := --group docs
 needs-bench := -e '.[redis,http]' --group bench
+needs-sites := -e '.[redis]' --group sites
 
-.PHONY: help demo serve password migrate test lint docs bench torture
+.PHONY: help demo serve password migrate test lint docs bench bench-sites torture
 .NOTPARALLEL:
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-9s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 
 demo: migrate ## Set up the example site and measure its pages
 	@$(MANAGE) refresh_categories
@@ -58,6 +59,11 @@ docs: $(INSTALLED)/docs ## Build the documentation into site/
 bench: $(INSTALLED)/bench ## Run the benchmarks
 	$(PY) -m benchmarks
 
+# Wagtail and Oscar bring many packages and choose a Django, so they get an environment of their own.
+bench-sites: ## Measure a Wagtail site and an Oscar shop
+	@$(MAKE) --no-print-directory --silent VENV=$(VENV)-sites $(VENV)-sites/installed/sites
+	$(VENV)-sites/bin/python -m benchmarks.sites $(ARGS)
+
 torture: $(INSTALLED)/test ## Look for stale reads under load and faults
 	$(PY) -m torture
 
@@ -68,6 +74,6 @@ $(INSTALLED)/pip:
 	$(PY) -m pip install --quiet --upgrade 'pip>=25.1'
 	@mkdir -p $(@D) && touch $@
 
-$(addprefix $(INSTALLED)/,site test lint docs bench): $(INSTALLED)/%: pyproject.toml $(INSTALLED)/pip
+$(addprefix $(INSTALLED)/,site test lint docs bench sites): $(INSTALLED)/%: pyproject.toml $(INSTALLED)/pip
 	$(PY) -m pip install --quiet $(needs-$*)
 	@touch $@

@@ -42,5 +42,6 @@ nav:
       - reference.md
       - guarantees.md
       - benchmarks.md
+      - real-sites.md
       - comparison.md
       - architecture.md

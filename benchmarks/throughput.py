@@ -17,7 +17,7 @@ CLIENTS = 4
 SECONDS = 2
 
 
-def _requests_a_second(port: int, path: str) -> float:
+def requests_a_second(port: int, path: str) -> float:
     request = f"GET {path} HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n".encode()
     started = time.monotonic()
 
@@ -66,7 +66,7 @@ def measure(redis_url: str, rounds: int = 3) -> dict[str, dict[str, float]]:
         for path in _paths(ports["cache on"]):
             # The first round warms the workers.
             turns = [
-                {name: _requests_a_second(port, path) for name, port in ports.items()}
+                {name: requests_a_second(port, path) for name, port in ports.items()}
                 for _ in range(rounds + 1)
             ]
             found[path] = {name: median(turn[name] for turn in turns[1:]) for name in ports}
