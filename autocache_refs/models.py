@@ -1,8 +1,17 @@
 from django.db import models
 
 from autocache_refs.references.database.models import AuditEvent, Category, Reference
+from autocache_refs.references.horde.service.models import ChangeBatch, QueuedChange, ServiceMark
 
-__all__ = ["AuditEvent", "Category", "PendingInvalidation", "Reference"]
+__all__ = [
+    "AuditEvent",
+    "Category",
+    "ChangeBatch",
+    "PendingInvalidation",
+    "QueuedChange",
+    "Reference",
+    "ServiceMark",
+]
 
 
 class PendingInvalidation(models.Model):

@@ -27,6 +27,7 @@ class Options:
     ENCODING: str | None = None
     CONVERTERS: dict[str, Callable[[Record], Record]] = field(default_factory=dict)
     READ_ACCESS: str | Callable[[Any], bool] = "public"
+    API_KEY_USER: Callable[[str], Any] | None = None
 
 
 def importable(description: str) -> v.Validator:
@@ -84,6 +85,7 @@ VALIDATORS: dict[str, v.Validator] = {
     "ENCODING": v.optional(text_encoding),
     "CONVERTERS": _converters,
     "READ_ACCESS": _access,
+    "API_KEY_USER": v.optional(importable("a function from a key to a user, or its dotted path")),
 }
 
 

@@ -28,7 +28,7 @@ def test_answers(birds, client):
         f"{V1}db.json": {"t": {}},
         f"{V1}model_categories": names,
         f"{V2}model_categories": names,
-        "/api/replicate_mode": {"replicate_mode": "primary", "canonical_format": "v2", "writable": True},
+        "/api/replicate_mode": {"replicate_mode": "PRIMARY", "canonical_format": "v2", "writable": True},
     }.items():
         assert same(client.get(url).json(), expected), url
     for url, status in {

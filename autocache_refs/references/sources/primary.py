@@ -16,6 +16,8 @@ from autocache_refs.support.redaction import shown
 VERSIONS = {AuditDomain.V2: "v2", AuditDomain.LEGACY: "v1"}
 # On v2 a 404 means a wrong URL, which must not pass for a category that is gone.
 ABSENT = {AuditDomain.V2: (422,), AuditDomain.LEGACY: (404, 422)}
+# Marks the `{}` that a primary sends for a category of Horde's that it lacks. It is no reason to prune.
+STAND_IN_ETAG = '"absent"'
 
 
 class Primary:
@@ -40,4 +42,9 @@ class Primary:
         """The status, the body and its ETag."""
         url = self.route(domain, check_category(category))
         answer = self.downloader.get(url, etag, ABSENT[domain])
-        return answer.status, Document(answer.body, shown(url)), answer.etag
+        stand_in = (answer.etag or "").removeprefix("W/") == STAND_IN_ETAG
+        return (
+            ABSENT[domain][0] if stand_in else answer.status,
+            Document(answer.body, shown(url)),
+            answer.etag,
+        )
