@@ -16,12 +16,12 @@ from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.warming import WarmResult, warm
 from autocache_refs.operations.write_back import buffer_for
 from autocache_refs.reading import prefetching, versions
-from autocache_refs.reading.blocking import may_block, without_blocking
-from autocache_refs.reading.namespace import Namespace, default_key, pk_parts
-from autocache_refs.reading.reader import Reader, pk_list
+from autocache_refs.reading.cached_model import CachedModel, pk_list
+from autocache_refs.reading.keys import ModelRegion, default_key, pk_parts
 from autocache_refs.schema.options import Mode, clean_options
 from autocache_refs.schema.registry import Declaration
 from autocache_refs.schema.relations import relations_of
+from autocache_refs.support.blocking import may_block, without_blocking
 from autocache_refs.support.resets import on_reset, reset
 from autocache_refs.writing import by_hand
 
@@ -41,12 +41,12 @@ _UNSET: Any = object()
 _opened: list[CacheController[Any]] = []
 
 
-def _close_readers() -> None:
+def _forget_cached_models() -> None:
     while _opened:
-        _opened.pop()._reader = None
+        _opened.pop()._cached = None
 
 
-on_reset(_close_readers)
+on_reset(_forget_cached_models)
 
 
 class CacheController(Declaration, Generic[M]):
@@ -56,7 +56,7 @@ class CacheController(Declaration, Generic[M]):
 
     model: type[M] = None  # type: ignore[assignment]
     _given: dict[str, Any] = {}
-    _reader: Reader | None = None
+    _cached: CachedModel | None = None
     _using: str | None = None
 
     def __init__(
@@ -103,7 +103,7 @@ class CacheController(Declaration, Generic[M]):
 
     def _bound_to(self, model: Any) -> Self:
         bound = self if self.model is None else copy(self)
-        bound.model, bound._reader = model, None
+        bound.model, bound._cached = model, None
         return bound
 
     def _inherited_by(self, owner: Any) -> Self:
@@ -126,27 +126,27 @@ class CacheController(Declaration, Generic[M]):
         controller = self if owner is self.model else self._inherited_by(owner or type(instance))
         return controller if instance is None else Relations(controller, instance)
 
-    def reader(self) -> Reader:
-        reader = self._reader
-        if reader is None:
+    def cached_model(self) -> CachedModel:
+        cached = self._cached
+        if cached is None:
             may_block()
             if self.model is None or self.model._meta.abstract:
                 raise TypeError("This controller is not attached to a concrete model.")
             if not apps.is_installed("autocache_refs"):
                 raise ImproperlyConfigured("Add 'autocache_refs' to INSTALLED_APPS, or no write is noticed.")
             overridden = getattr(self.make_key, "__func__", None) is not CacheController.make_key
-            reader = self._reader = Reader(
-                Namespace(self.model, self.options(), self.make_key if overridden else None)
+            cached = self._cached = CachedModel(
+                ModelRegion(self.model, self.options(), self.make_key if overridden else None)
             )
             if self.model._meta.apps is apps:  # a migration's models must not be kept alive
                 _opened.append(self)
-        return reader
+        return cached
 
     def using(self, alias: str) -> Self:
         """This controller, for one database in place of the routers' choice."""
         connections[alias]  # raises Django's own error for an unknown alias
         pinned = copy(self)
-        pinned._using, pinned._reader, pinned.reader = alias, None, self.reader  # type: ignore[method-assign]
+        pinned._using, pinned._cached, pinned.cached_model = alias, None, self.cached_model  # type: ignore[method-assign]
         return pinned
 
     # Reading.
@@ -157,23 +157,23 @@ class CacheController(Declaration, Generic[M]):
 
     def get(self, pk: Any = _UNSET, **fields: Any) -> M:
         """The row with this pk, or with these values of fields that are unique together."""
-        reader = self._reader or self.reader()
+        cached = self._cached or self.cached_model()
         if fields:
-            return reader.get_by(fields if pk is _UNSET else {"pk": pk, **fields}, self._using)  # type: ignore[no-any-return]
+            return cached.get_by(fields if pk is _UNSET else {"pk": pk, **fields}, self._using)  # type: ignore[no-any-return]
         if pk is _UNSET:
             raise TypeError("get() needs a primary key, or values for unique fields.")
-        return reader.get(pk, self._using)  # type: ignore[no-any-return]
+        return cached.get(pk, self._using)  # type: ignore[no-any-return]
 
     def get_many(self, pks: Iterable[Any]) -> dict[Any, M]:
         """`{pk: instance}` for those that exist, in the order asked."""
-        return self.reader().get_many(pk_list(pks), self._using)
+        return self.cached_model().get_many(pk_list(pks), self._using)
 
     def prefetch(self, instances: Iterable[M], *lookups: str | Prefetch[Any]) -> list[M]:
         """Like `prefetch_related_objects`, from the cache. Returns the instances."""
         found: list[Any] = list(instances)
         for instance in found:
             self._require_instance(instance)
-        prefetching.prefetch(self.reader() if self.caches_relations else None, found, lookups)
+        prefetching.prefetch(self.cached_model() if self.caches_relations else None, found, lookups)
         return found
 
     def version(self) -> str | None:
@@ -181,7 +181,7 @@ class CacheController(Declaration, Generic[M]):
 
         Something computed from the cache after this call can be reused for as long as it returns the same.
         """
-        return versions.version(self.reader(), self._using)
+        return versions.version(self.cached_model(), self._using)
 
     async def aget(self, pk: Any = _UNSET, **fields: Any) -> M:
         return await without_blocking(lambda: self.get(pk, **fields))
@@ -210,18 +210,18 @@ class CacheController(Declaration, Generic[M]):
         `relations` is True for all of them, or their names. `rate` limits the rows a second.
         """
         names = relation_names(self, relations)
-        return warm(self.reader(), rows, relations=names, rate=rate, using=self._using)
+        return warm(self.cached_model(), rows, relations=names, rate=rate, using=self._using)
 
     # Writing behind.
 
     def write_back(self, pk: Any, /, **values: Any) -> None:
         """Assign to a row's fields at the next flush. The last assignment to a field wins."""
         default_key(self.model, pk)  # raises for a malformed pk
-        buffer_for(self.reader().namespace, self._using).assign(pk, values)
+        buffer_for(self.cached_model().region, self._using).assign(pk, values)
 
     def flush(self) -> int:
         """Write what `write_back` has buffered, in any process. Returns the number of rows."""
-        return buffer_for(self.reader().namespace, self._using).flush()
+        return buffer_for(self.cached_model().region, self._using).flush()
 
     # Invalidating. Only needed after a write that Django did not make.
 
@@ -235,12 +235,12 @@ class CacheController(Declaration, Generic[M]):
                 )
             pk = pk.pk
         default_key(self.model, pk)  # raises for a malformed pk
-        self.reader()
+        self.cached_model()
         by_hand.invalidate_row(self.model, pk_parts(self.model, pk), self._using)
 
     def invalidate_all(self) -> None:
         """Invalidate every row of the model, and their relations."""
-        self.reader()
+        self.cached_model()
         by_hand.invalidate_models([self.model], self._using)
 
 
@@ -260,7 +260,7 @@ class RelatedCacheController(CacheController[M]):
     async def arelated(self, instance: M, name: str) -> Any:
         """`instance.cache.<name>`, for async code."""
         self._require_instance(instance)
-        return await without_blocking(lambda: self.reader().accessor(name).get(instance))
+        return await without_blocking(lambda: self.cached_model().accessor(name).get(instance))
 
 
 class Relations:
@@ -278,7 +278,7 @@ class Relations:
         if not controller.caches_relations:
             label = controller.model._meta.label
             raise AttributeError(f"{label} needs a RelatedCacheController to read {name!r} from an instance.")
-        return (controller._reader or controller.reader()).accessor(name).get(self.__instance)
+        return (controller._cached or controller.cached_model()).accessor(name).get(self.__instance)
 
     def __dir__(self) -> list[str]:
         return list(relations_of(self.__controller.model)) if self.__controller.caches_relations else []

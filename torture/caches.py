@@ -8,7 +8,7 @@ from django.core.cache import cache
 from django.db.models.signals import m2m_changed, post_delete, post_save
 
 import autocache_refs
-from autocache_refs.reading.session import Session
+from autocache_refs.entries.tiers import Tiers
 from autocache_refs.support.counters import counters_for
 from autocache_refs.writing.delivery import Delivery
 from torture.models import Author, Book, Tag
@@ -51,7 +51,7 @@ class Autocache:
 
 def _attach(probe: Probe) -> None:
     """Wrap three steps so that the probe hears of them. What they do is unchanged."""
-    hold, release, put = Delivery.hold, Delivery.release, Session.put
+    hold, release, put = Delivery.hold, Delivery.release, Tiers.put
 
     def probed_hold(delivery: Delivery, **options: Any) -> None:
         hold(delivery, **options)
@@ -64,12 +64,12 @@ def _attach(probe: Probe) -> None:
         probe.note(delivered=delivered, recorded=delivery.parcels[0].recorded)
         return delivered
 
-    def probed_put(session: Session, items: list[Any]) -> None:
+    def probed_put(tiers: Tiers, items: list[Any], claim: str | None = None) -> None:
         if items:
             probe.filling()
-        put(session, items)
+        put(tiers, items, claim)
 
-    Delivery.hold, Delivery.release, Session.put = probed_hold, probed_release, probed_put  # type: ignore
+    Delivery.hold, Delivery.release, Tiers.put = probed_hold, probed_release, probed_put  # type: ignore
 
 
 class Naive:

@@ -89,12 +89,14 @@ class _Allowance:
 
 
 def _warm(model: Any) -> Outcome:
-    readers = [controller.reader() for controller in declarations()[model]]
-    if not (readers := [reader for reader in readers if reader.rows.source(None) is not None]):
+    cached_models = [controller.cached_model() for controller in declarations()[model]]
+    if not (cached_models := [cached for cached in cached_models if cached.rows.loader(None) is not None]):
         return messages.WARNING, "its reads do not use the cache, so there is nothing to warm."
     allowance = _Allowance()
     try:
-        results = [warm(reader, allowance.limit(pks_of(default_rows(reader, None)))) for reader in readers]
+        results = [
+            warm(cached, allowance.limit(pks_of(default_rows(cached, None)))) for cached in cached_models
+        ]
     except Error as error:
         return messages.ERROR, f"its rows could not be read. {error}"
     warmed, failed = map(sum, zip(*results, strict=True))

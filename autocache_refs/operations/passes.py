@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 from django.db import router
 from django.db.models import Model, QuerySet
 
-from autocache_refs.reading.reader import Reader
-from autocache_refs.reading.source import Source, Want
+from autocache_refs.entries.loader import Read
+from autocache_refs.reading.cached_model import CachedModel
+from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.schema.values import Unnameable
 
@@ -53,25 +54,25 @@ def relation_names(controller: Any, chosen: bool | Iterable[str]) -> list[str]:
     names = [chosen] if isinstance(chosen, str) else list(chosen)
     if names and not controller.caches_relations:
         raise ValueError(f"{controller.model._meta.label} needs a RelatedCacheController to cache relations.")
-    return [controller.reader().accessor(name).name for name in names]
+    return [controller.cached_model().accessor(name).name for name in names]
 
 
-def wants_for(source: Source | None, subjects: Iterable[Any]) -> list[Want]:
+def reads_for(loader: ModelLoader | None, subjects: Iterable[Any]) -> list[Read]:
     """One for each distinct subject that can be cached."""
     found = {}
-    for subject in subjects if source else ():
+    for subject in subjects if loader else ():
         try:
-            want = source.want(subject)  # type: ignore[union-attr]
+            read = loader.read_of(subject)  # type: ignore[union-attr]
         except Unnameable:
             continue
-        found[want.key, want.name] = want
+        found[read.key, read.name] = read
     return list(found.values())
 
 
-def relation_wants(
-    reader: Reader, instances: list[Model], names: Iterable[str], using: str | None
-) -> Iterator[tuple[Source, list[Want]]]:
+def relation_reads(
+    cached: CachedModel, instances: list[Model], names: Iterable[str], using: str | None
+) -> Iterator[tuple[ModelLoader, list[Read]]]:
     for name in names if instances else ():
-        source, subjects = reader.accessor(name).entries_behind(instances, using)
-        if source is not None and (wants := wants_for(source, subjects)):
-            yield source, wants
+        loader, subjects = cached.accessor(name).entries_behind(instances, using)
+        if loader is not None and (reads := reads_for(loader, subjects)):
+            yield loader, reads

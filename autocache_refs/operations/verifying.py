@@ -7,12 +7,13 @@ from typing import Any
 
 from django.core.exceptions import FieldDoesNotExist, ValidationError
 
-from autocache_refs.operations.passes import batches, every_row, pks_of, relation_wants, wants_for
-from autocache_refs.reading.comparison import compare, stamps_to_drop
-from autocache_refs.reading.namespace import Lookup
-from autocache_refs.reading.reader import Reader, unique_sets
-from autocache_refs.reading.session import Session
-from autocache_refs.reading.source import Source, Want
+from autocache_refs.entries.comparison import compare, stamps_to_drop
+from autocache_refs.entries.loader import Read
+from autocache_refs.entries.tiers import Tiers
+from autocache_refs.operations.passes import batches, every_row, pks_of, reads_for, relation_reads
+from autocache_refs.reading.cached_model import CachedModel, unique_sets
+from autocache_refs.reading.keys import KeyName
+from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.schema.values import values_named
 from autocache_refs.store.base import Store, StoreError
 
@@ -26,19 +27,20 @@ class Verification:
     wrong: set[str] = field(default_factory=set)
     stamps: dict[Store, set[str]] = field(default_factory=dict)
 
-    def check(self, source: Source | None, wants: list[Want]) -> None:
-        wants = [want for want in wants if hash(want.key) not in self.checked]
-        if source is None or not wants:
+    def check(self, loader: ModelLoader | None, reads: list[Read]) -> None:
+        reads = [read for read in reads if hash(read.key) not in self.checked]
+        if loader is None or not reads:
             return
-        session = Session(source, local=False)
-        session.look_up(wants)
-        found = [want for want in wants if want.entry is not None]
-        wrong = compare(session, found)
-        if not session.usable:
-            raise StoreError(f"The cache {source.store.alias!r} could not be read.")
-        self.checked.update(hash(want.key) for want in found)
+        tiers = Tiers(loader, local=False)
+        try:
+            tiers.look_up(reads)
+            found = [read for read in reads if read.entry is not None]
+            wrong = compare(tiers, found)
+        except StoreError as error:
+            raise StoreError(f"The cache {loader.store.alias!r} could not be read.") from error
+        self.checked.update(hash(read.key) for read in found)
         self.wrong.update(wrong)
-        self.stamps.setdefault(source.store, set()).update(stamps_to_drop(source, wrong.values()))
+        self.stamps.setdefault(loader.store, set()).update(stamps_to_drop(loader, wrong.values()))
 
     def fix(self) -> None:
         """Left to the end, since invalidating one entry can hide the next."""
@@ -47,40 +49,40 @@ class Verification:
                 store.drop(sorted(stamps))
 
 
-def verify(result: Verification, reader: Reader, relations: list[str], using: str | None) -> None:
-    if (source := reader.rows.source(using)) is None:
+def verify(result: Verification, cached: CachedModel, relations: list[str], using: str | None) -> None:
+    if (loader := cached.rows.loader(using)) is None:
         return
-    rows = every_row(reader.model, using)
-    lookups = [sorted(names) for names in unique_sets(reader.model)[1:]]
-    for pks in batches(_with_gaps(pks_of(rows)) if source.takes_int else pks_of(rows)):
-        result.check(source, wants_for(source, pks))
+    rows = every_row(cached.model, using)
+    lookups = [sorted(names) for names in unique_sets(cached.model)[1:]]
+    for pks in batches(_with_gaps(pks_of(rows)) if loader.takes_int else pks_of(rows)):
+        result.check(loader, reads_for(loader, pks))
         instances = list(rows.filter(pk__in=pks)) if relations or lookups else []
-        for pair in relation_wants(reader, instances, relations, using):
+        for pair in relation_reads(cached, instances, relations, using):
             result.check(*pair)
         for names in lookups:
-            attnames = [reader.model._meta.get_field(name).attname for name in names]
+            attnames = [cached.model._meta.get_field(name).attname for name in names]
             _check_lookups(
                 result,
-                reader,
+                cached,
                 [{name: getattr(each, name) for name in attnames} for each in instances],
                 using,
             )
     # What is cached for a row or value that is gone can only be found by its key.
-    for listed in batches(_listed_lookups(reader, source)):
-        _check_lookups(result, reader, listed, using)
+    for listed in batches(_listed_lookups(cached, loader)):
+        _check_lookups(result, cached, listed, using)
 
 
 def _check_lookups(
-    result: Verification, reader: Reader, lookups: list[dict[str, Any]], using: str | None
+    result: Verification, cached: CachedModel, lookups: list[dict[str, Any]], using: str | None
 ) -> None:
     subjects: dict[Any, list[Any]] = {}
     for lookup in lookups:
         with suppress(ValueError):  # no longer unique
-            plan, subject = reader.plan_for(lookup)
-            subjects.setdefault(plan, []).append(subject)
-    for plan, each in subjects.items():
-        source = plan.source(using)
-        result.check(source, wants_for(source, each))
+            chooser, subject = cached.chooser_for(lookup)
+            subjects.setdefault(chooser, []).append(subject)
+    for chooser, each in subjects.items():
+        loader = chooser.loader(using)
+        result.check(loader, reads_for(loader, each))
 
 
 def _with_gaps(pks: Iterable[int]) -> Iterator[int]:
@@ -93,13 +95,13 @@ def _with_gaps(pks: Iterable[int]) -> Iterator[int]:
     yield from range((last or 0) + 1, (last or 0) + 1 + GAP)
 
 
-def _listed_lookups(reader: Reader, source: Source) -> Iterator[dict[str, Any]]:
-    namespace, meta = reader.namespace, reader.model._meta
-    if namespace.keys_vary:
+def _listed_lookups(cached: CachedModel, loader: ModelLoader) -> Iterator[dict[str, Any]]:
+    region, meta = cached.region, cached.model._meta
+    if region.keys_vary:
         return
-    head = namespace.key(Lookup(), "", "")
-    for key in namespace.store.scan(head):
-        name = key.removeprefix(head).removesuffix(source.database.key_suffix).split(":")[0]
+    head = region.key(KeyName(), "", "")
+    for key in region.store.scan(head):
+        name = key.removeprefix(head).removesuffix(loader.database.key_suffix).split(":")[0]
         with suppress(FieldDoesNotExist, ValidationError, ValueError, AttributeError):
             if "=" in name:
                 pairs = (part.split("=") for part in name.split(","))

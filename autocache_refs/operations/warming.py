@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from django.db.models import Manager, QuerySet
 
-from autocache_refs.operations.passes import BATCH, batches, every_row, pks_of, relation_wants, wants_for
-from autocache_refs.reading import engine
-from autocache_refs.reading.reader import Reader
-from autocache_refs.reading.session import Session
-from autocache_refs.reading.source import Source, Want
+from autocache_refs.entries.loader import Read
+from autocache_refs.entries.read_through import read_through
+from autocache_refs.entries.tiers import Tiers
+from autocache_refs.operations.passes import BATCH, batches, every_row, pks_of, reads_for, relation_reads
+from autocache_refs.reading.cached_model import CachedModel
+from autocache_refs.reading.model_loader import ModelLoader
 
 
 class WarmResult(NamedTuple):
@@ -20,7 +21,7 @@ class WarmResult(NamedTuple):
 
 
 def warm(
-    reader: Reader,
+    cached: CachedModel,
     rows: Iterable[Any] | Callable[[], Iterable[Any]] | None,
     *,
     relations: Sequence[str] = (),
@@ -32,8 +33,8 @@ def warm(
         raise ValueError(f"rate must be a number of rows a second, more than zero, not {rate!r}.")
     size = BATCH if rate is None else max(int(min(rate / 10, BATCH)), 1)
     started, done, warmed = time.monotonic(), 0, 0
-    for batch in batches(pks_of(_chosen(reader, rows, using)), size):
-        warmed += warm_batch(reader, batch, relations, using)
+    for batch in batches(pks_of(_chosen(cached, rows, using)), size):
+        warmed += warm_batch(cached, batch, relations, using)
         done += len(batch)
         progress(len(batch))
         if rate is not None:
@@ -41,15 +42,15 @@ def warm(
     return WarmResult(warmed, done - warmed)
 
 
-def _chosen(reader: Reader, rows: Any, using: str | None) -> Iterable[Any]:
+def _chosen(cached: CachedModel, rows: Any, using: str | None) -> Iterable[Any]:
     if rows is None:
-        return default_rows(reader, using)
+        return default_rows(cached, using)
     rows = rows.all() if isinstance(rows, Manager) else rows() if callable(rows) else rows
     if isinstance(rows, str | bytes) or not isinstance(rows, Iterable):
         raise TypeError(
             f"Expected primary keys, a queryset, or a callable that returns either, not {rows!r}."
         )
-    meta = reader.model._meta
+    meta = cached.model._meta
     if isinstance(rows, QuerySet) and not (
         rows.query.values_select or issubclass(rows.model, meta.concrete_model)
     ):
@@ -57,29 +58,25 @@ def _chosen(reader: Reader, rows: Any, using: str | None) -> Iterable[Any]:
     return rows
 
 
-def default_rows(reader: Reader, using: str | None) -> QuerySet[Any]:
-    rows: QuerySet[Any] = reader.model._default_manager.using(every_row(reader.model, using).db)
+def default_rows(cached: CachedModel, using: str | None) -> QuerySet[Any]:
+    rows: QuerySet[Any] = cached.model._default_manager.using(every_row(cached.model, using).db)
     return rows
 
 
-def warm_batch(reader: Reader, pks: list[Any], relations: Sequence[str], using: str | None) -> int:
+def warm_batch(cached: CachedModel, pks: list[Any], relations: Sequence[str], using: str | None) -> int:
     """How many of the pks are now cached."""
-    source = reader.rows.source(using)
-    wants = wants_for(source, pks)
-    if not wants or not _fill(source, wants):
+    loader = cached.rows.loader(using)
+    reads = reads_for(loader, pks)
+    if not reads or not _fill(loader, reads):
         return 0
     found = [
-        want for want in wants if want.entry and want.entry.rows and (want.cached or want.tier != "database")
+        read for read in reads if read.entry and read.entry.rows and (read.stored or read.tier != "database")
     ]
-    instances = source.build([want.entry for want in found], source.db) if relations else []
-    reached = [_fill(*pair) for pair in relation_wants(reader, instances, relations, using)]
-    names = {want.name for want in found} if all(reached) else set()
-    return sum(want.name in names for pk in pks for want in wants_for(source, [pk]))
+    instances = loader.build([read.entry for read in found], loader.db) if relations else []
+    reached = [_fill(*pair) for pair in relation_reads(cached, instances, relations, using)]
+    names = {read.name for read in found} if all(reached) else set()
+    return sum(read.name in names for pk in pks for read in reads_for(loader, [pk]))
 
 
-def _fill(source: Source, wants: list[Want]) -> bool:
-    session = Session(source, local=False)
-    missing = session.look_up(wants)
-    if session.usable:
-        engine.fill(session, missing, wait=False)
-    return session.usable
+def _fill(loader: ModelLoader, reads: list[Read]) -> bool:
+    return read_through(Tiers(loader, local=False), reads, waits=0)

@@ -19,7 +19,7 @@ from django.db import DataError, IntegrityError, connections, router, transactio
 from django.db.models import F, QuerySet
 
 from autocache_refs.operations.passes import batches
-from autocache_refs.reading.namespace import Namespace, default_key
+from autocache_refs.reading.keys import ModelRegion, default_key
 from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.values import is_builtin, plain_value, underlying
 from autocache_refs.store.base import StoreError
@@ -66,23 +66,23 @@ def clean_values(model: Any, values: dict[str, Any]) -> dict[Any, Any]:
 class Buffer:
     """One model's waiting assignments for one database: a hash of "row-key attname" to a pickle."""
 
-    def __init__(self, namespace: Namespace, alias: str) -> None:
-        self.namespace, self.model, self.alias = namespace, namespace.model, alias
-        self.store = namespace.store
+    def __init__(self, region: ModelRegion, alias: str) -> None:
+        self.region, self.model, self.alias = region, region.model, alias
+        self.store = region.store
         self.hashes: Any = self.store.hashes
         database = database_for(alias)
         # With the database's name, so that a test's assignments never reach the development database.
         self.key = (
-            f"{self.store.prefix}dirty:{database.realm}:{digest(database.address[0], 4)}:{namespace.label}"
+            f"{self.store.prefix}dirty:{database.realm}:{digest(database.address[0], 4)}:{region.label}"
         )
         # Tenants are written to at once, because a flush would not know whose rows they are.
-        self.enabled = self.store.hashes is not None and not namespace.keys_vary
+        self.enabled = self.store.hashes is not None and not region.keys_vary
         self.timer: threading.Timer | None = None
         self._written_directly: OrderedDict[bytes, int] = OrderedDict()
 
     def assign(self, pk: Any, values: dict[str, Any]) -> None:
         cleaned, now = clean_values(self.model, values), time.time_ns()
-        self.namespace.counters.write_backs += 1
+        self.region.counters.write_backs += 1
         slots = {
             f"{default_key(self.model, pk)} {field.attname}".encode(): Assignment(
                 pk, field.attname, value, now
@@ -92,7 +92,7 @@ class Buffer:
         # A custom field may encrypt, and its plain value must not rest in Redis.
         if (
             self.enabled
-            and not self.namespace.off
+            and not self.region.off
             and all(is_builtin(type(underlying(each))) for each in cleaned)
         ):
             try:
@@ -100,10 +100,10 @@ class Buffer:
                     self.key, {slot: dumps(tuple(each)) for slot, each in slots.items()}
                 )
             except StoreError:
-                self.namespace.counters.cache_errors += 1
+                self.region.counters.cache_errors += 1
             else:
                 self._start_timer()
-                if waiting >= self.namespace.options.max_dirty:
+                if waiting >= self.region.options.max_dirty:
                     tracker_of(connections[self.alias]).when_committed(self.flush, in_autocommit=True)
                 return
         self._rows().filter(pk=pk).update(**{each.attname: each.value for each in slots.values()})
@@ -117,7 +117,7 @@ class Buffer:
 
     def _start_timer(self) -> None:
         if self.timer is None:
-            self.timer = threading.Timer(self.namespace.options.flush_interval, self._flush_on_time)
+            self.timer = threading.Timer(self.region.options.flush_interval, self._flush_on_time)
             self.timer.daemon = True
             self.timer.start()
 
@@ -127,7 +127,7 @@ class Buffer:
             transaction.set_autocommit(True, self.alias)  # whatever the site's AUTOCOMMIT is
             self.flush()
         except Exception as error:
-            logger.warning("Write-backs of %s are still waiting: %r", self.namespace.label, error)
+            logger.warning("Write-backs of %s are still waiting: %r", self.region.label, error)
             self._start_timer()
         finally:
             connections.close_all()
@@ -140,7 +140,7 @@ class Buffer:
         for slot, data in self.hashes.items(self.key):
             rows.setdefault(slot.rpartition(b" ")[0], {})[slot] = data
         flushed = sum(self._flush_rows(batch) for batch in batches(rows.values(), ROWS_PER_TRANSACTION))
-        self.namespace.counters.flushed_rows += flushed
+        self.region.counters.flushed_rows += flushed
         return flushed
 
     def _flush_rows(self, rows: list[dict[bytes, Any]]) -> int:
@@ -193,7 +193,7 @@ class Buffer:
         return len({default_key(self.model, each.pk) for each in assignments})
 
 
-_buffers: dict[tuple[Namespace, str], Buffer] = {}
+_buffers: dict[tuple[ModelRegion, str], Buffer] = {}
 
 
 def _stop_timers() -> None:
@@ -205,6 +205,6 @@ def _stop_timers() -> None:
 on_reset(_stop_timers)
 
 
-def buffer_for(namespace: Namespace, using: str | None) -> Buffer:
-    key = (namespace, database_for(using or router.db_for_write(namespace.model)).alias)
+def buffer_for(region: ModelRegion, using: str | None) -> Buffer:
+    key = (region, database_for(using or router.db_for_write(region.model)).alias)
     return _buffers.get(key) or _buffers.setdefault(key, Buffer(*key))

@@ -65,7 +65,7 @@ class Refill:
         for (controller, relation), rows in self.rows.items():
             pks = [row.pk if isinstance(row, Model) else row for row in rows]
             names = [relation.name] if relation else relation_names(controller, True)
-            warm_batch(controller.reader(), pks, names, self.using)
+            warm_batch(controller.cached_model(), pks, names, self.using)
 
 
 def _schedule(tracker: Tracker, work: list[tuple[Interest, list[Any]]]) -> None:

@@ -8,23 +8,24 @@ from django.db import router
 from django.db.models import Model, prefetch_related_objects
 
 from autocache_refs.internals import queries
-from autocache_refs.reading import engine
-from autocache_refs.reading.blocking import may_block
-from autocache_refs.reading.lists import ListSource
-from autocache_refs.reading.namespace import Namespace
-from autocache_refs.reading.plan import Plan
-from autocache_refs.reading.rows import RowSource, UniqueSource
-from autocache_refs.reading.source import Source
+from autocache_refs.reading.chooser import LoaderChooser
+from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.lists import ListLoader
+from autocache_refs.reading.model_loader import ModelLoader
+from autocache_refs.reading.rows import RowLoader, UniqueLoader
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import Kind, Relation
+from autocache_refs.support.blocking import may_block
 from autocache_refs.support.resets import until_reset
 
 
-def read_each(source: Source | None, subjects: list[Any], *, share: bool = False) -> list[list[Any]] | None:
+def read_each(
+    loader: ModelLoader | None, subjects: list[Any], *, share: bool = False
+) -> list[list[Any]] | None:
     """Each subject's instances, or None if the ORM is to answer. With `share`, equal subjects share."""
-    if source is None or (entries := engine.read(source, subjects)) is None:
+    if loader is None or (entries := loader.entries(subjects)) is None:
         return None
-    build, db = source.build, source.db
+    build, db = loader.build, loader.db
     if share:
         built = {entry: build((entry,), db) for entry in set(entries)}
         return [built[entry] for entry in entries]
@@ -39,12 +40,12 @@ def _grouped(instances: list[Model], key: Callable[[Any], Any]) -> Iterable[list
 
 
 class Accessor(ABC):
-    """`namespace` is None for a model without a controller of its own for this."""
+    """`region` is None for a model without a controller of its own for this."""
 
-    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
-        self.relation, self.namespace, self.name, self.field = (
+    def __init__(self, relation: Relation, region: ModelRegion | None) -> None:
+        self.relation, self.region, self.name, self.field = (
             relation,
-            namespace,
+            region,
             relation.name,
             relation.field,
         )
@@ -73,14 +74,16 @@ class Accessor(ABC):
     def fill(self, instances: list[Model]) -> bool:
         return False
 
-    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
-        """The source and subjects that this relation of these instances is read from."""
+    def entries_behind(
+        self, instances: list[Model], using: str | None
+    ) -> tuple[ModelLoader | None, list[Any]]:
+        """The loader and subjects that this relation of these instances is read from."""
         return None, []
 
     def count_uncached(self) -> None:
         may_block()
-        if self.namespace is not None:
-            self.namespace.counters.cache_disabled += 1
+        if self.region is not None:
+            self.region.counters.cache_disabled += 1
 
     def from_orm(self, instance: Model) -> Any:
         self.count_uncached()
@@ -92,27 +95,33 @@ class Uncached(Accessor):
         return self.from_orm(instance)
 
 
-def target_plan(model: Any, fields: tuple[Any, ...], borrower: Namespace | None, label: str) -> Plan | None:
+def target_chooser(
+    model: Any, fields: tuple[Any, ...], borrower: ModelRegion | None, label: str
+) -> LoaderChooser | None:
     """How a key to `model` is followed: under its own controller, or else under the borrower's keys."""
     controller = controller_of(model)
-    namespace = controller.reader().namespace if controller else borrower
-    if namespace is None:
+    region = controller.cached_model().region if controller else borrower
+    if region is None:
         return None
     label = "" if controller else label
     if fields == tuple(model._meta.pk_fields):
-        return Plan(namespace, model._base_manager, lambda setting, _: RowSource(setting, label))
-    return Plan(namespace, model._base_manager, lambda setting, _: UniqueSource(setting, fields, label))
+        return LoaderChooser(region, model._base_manager, lambda selection, _: RowLoader(selection, label))
+    return LoaderChooser(
+        region, model._base_manager, lambda selection, _: UniqueLoader(selection, fields, label)
+    )
 
 
 class Forward(Accessor):
-    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
-        super().__init__(relation, namespace)
-        self.plan = target_plan(relation.model, (self.field.target_field,), namespace, self.name)
+    def __init__(self, relation: Relation, region: ModelRegion | None) -> None:
+        super().__init__(relation, region)
+        self.chooser = target_chooser(relation.model, (self.field.target_field,), region, self.name)
 
-    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
-        source = self.plan.source(using, instances[0]) if self.plan else None
+    def entries_behind(
+        self, instances: list[Model], using: str | None
+    ) -> tuple[ModelLoader | None, list[Any]]:
+        loader = self.chooser.loader(using, instances[0]) if self.chooser else None
         values = [value for each in instances if (value := getattr(each, self.field.attname)) is not None]
-        return source, values if isinstance(source, RowSource) else [(value,) for value in values]
+        return loader, values if isinstance(loader, RowLoader) else [(value,) for value in values]
 
     def targets(self, instances: list[Model]) -> list[list[Any]] | None:
         found = read_each(*self.entries_behind(instances, None), share=True)
@@ -155,8 +164,8 @@ class Forward(Accessor):
 class GenericForward(Accessor):
     """Cached when the target has a controller, since any model at all may be the target."""
 
-    def __init__(self, relation: Relation, namespace: Namespace | None) -> None:
-        super().__init__(relation, namespace)
+    def __init__(self, relation: Relation, region: ModelRegion | None) -> None:
+        super().__init__(relation, region)
         self.type_attname = self.field.model._meta.get_field(self.field.ct_field).attname
 
     def _targets(self, instances: list[Model]) -> list[list[Any]] | None:
@@ -164,9 +173,9 @@ class GenericForward(Accessor):
         if (type_id := getattr(first, self.type_attname)) is None:
             return [[] for _ in instances]
         model = self.field.get_content_type(id=type_id, using=first._state.db).model_class()
-        plan = _generic_plan(model) if model else None
+        chooser = _generic_chooser(model) if model else None
         pks = [getattr(instance, self.field.fk_field) for instance in instances]
-        return read_each(plan.source(first._state.db) if plan else None, pks, share=True)
+        return read_each(chooser.loader(first._state.db) if chooser else None, pks, share=True)
 
     def get(self, instance: Model) -> Any:
         if (found := self._targets([instance])) is None:
@@ -184,23 +193,23 @@ class GenericForward(Accessor):
 
 
 @until_reset
-def _generic_plan(model: Any) -> Plan | None:
-    return target_plan(model, tuple(model._meta.pk_fields), None, "")
+def _generic_chooser(model: Any) -> LoaderChooser | None:
+    return target_chooser(model, tuple(model._meta.pk_fields), None, "")
 
 
 class Reverse(Accessor):
     """Every relation whose rows are found by a column that points at the instance."""
 
-    def __init__(self, relation: Relation, namespace: Namespace) -> None:
-        super().__init__(relation, namespace)
+    def __init__(self, relation: Relation, region: ModelRegion) -> None:
+        super().__init__(relation, region)
         self.generic = relation.kind is Kind.GENERIC_CHILDREN
         self.parent_attname = relation.parent_attname
         manager = relation.model._default_manager if relation.many else relation.model._base_manager
         varies = relation.many and (self.generic or not queries.is_constant(manager))
-        self.plan = Plan(
-            namespace,
+        self.chooser = LoaderChooser(
+            region,
             manager,
-            lambda setting, instance: ListSource(setting, relation, self._content_type(instance)),
+            lambda selection, instance: ListLoader(selection, relation, self._content_type(instance)),
             ordered=relation.many,
             queryset_for=self._queryset_for if varies else None,
         )
@@ -223,8 +232,10 @@ class Reverse(Accessor):
                 f"This {type(instance).__name__} has no primary key. Save it before reading {self.name!r}."
             )
 
-    def entries_behind(self, instances: list[Model], using: str | None) -> tuple[Source | None, list[Any]]:
-        return self.plan.source(using, instances[0]), instances
+    def entries_behind(
+        self, instances: list[Model], using: str | None
+    ) -> tuple[ModelLoader | None, list[Any]]:
+        return self.chooser.loader(using, instances[0]), instances
 
     def _adopt(self, instance: Model, related: list[Any]) -> None:
         queries.inherit_fetch_mode(instance, related)
@@ -269,11 +280,11 @@ class Reverse(Accessor):
         return True
 
 
-def accessor_for(relation: Relation, namespace: Namespace | None) -> Accessor:
+def accessor_for(relation: Relation, region: ModelRegion | None) -> Accessor:
     if relation.kind is Kind.FORWARD:
-        return Forward(relation, namespace)
+        return Forward(relation, region)
     if relation.kind is Kind.GENERIC_FORWARD:
-        return GenericForward(relation, namespace)
-    if relation.kind is Kind.OTHER or namespace is None:
-        return Uncached(relation, namespace)
-    return Reverse(relation, namespace)
+        return GenericForward(relation, region)
+    if relation.kind is Kind.OTHER or region is None:
+        return Uncached(relation, region)
+    return Reverse(relation, region)

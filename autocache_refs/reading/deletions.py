@@ -1,12 +1,14 @@
 """Caching the absence of a deleted row. The DELETE stands in for the fill's query."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from autocache_refs.reading import engine
-from autocache_refs.reading.session import Session, item_for
+from autocache_refs.entries.fill import Fill
+from autocache_refs.entries.tiers import Tiers, item_for
 from autocache_refs.schema.registry import declarations
+from autocache_refs.store.base import Item, StoreError
 from autocache_refs.store.entry import Entry
 from autocache_refs.support.logs import logger
 from autocache_refs.support.resets import until_reset
@@ -26,43 +28,55 @@ def _controllers(table: str) -> list[Any]:
 
 def before_delete(tracker: Tracker, change: Change) -> Callable[[Change], None]:
     """Any insert of a pk that the DELETE does not see will drop a stamp that is taken here."""
-    transaction, sessions = tracker.current(), []
+    transaction, fills = tracker.current(), []
     if transaction is None or transaction.test or transaction.absences < MAX_PER_TRANSACTION:
         for controller in _controllers(change.table.name):
             # A site's own manager is not called, since its delete must not depend on it.
-            plan = controller.reader().rows if controller.options().backend in change.table.backends else None
-            if plan is not None and plan.constant and (source := plan.source(tracker.connection.alias)):
-                session = Session(source, reads=False)
-                session.filling = session.usable and not source.store.in_database
-                copies = map(source.footprint.generations, range(source.store.spread))
-                session.take([*source.extra_stamps(), *(stamp for stamps in copies for stamp in stamps)])
-                sessions.append(session)
-    return partial(_after_delete, tracker, sessions)
+            rows = (
+                controller.cached_model().rows
+                if controller.options().backend in change.table.backends
+                else None
+            )
+            if rows is not None and rows.constant and (loader := rows.loader(tracker.connection.alias)):
+                tiers, fill = Tiers(loader), Fill(loader.region)
+                copies = map(loader.stamps.generations, range(loader.store.spread))
+                with suppress(StoreError):  # the delete's own invalidation will report it
+                    if tiers.as_configured and not loader.store.in_database:
+                        fill.begin(
+                            [*loader.extra_stamps(), *(stamp for stamps in copies for stamp in stamps)]
+                        )
+                fills.append((loader, tiers, fill))
+    return partial(_after_delete, tracker, fills)
 
 
-def _after_delete(tracker: Tracker, sessions: list[Session], change: Change) -> None:
+def _after_delete(tracker: Tracker, fills: list[tuple[Any, Tiers, Fill]], change: Change) -> None:
     named = [row[0] if len(row) == 1 else row for row in change.rows]
     pks = (named if change.removed is None else change.removed)[:MAX_PER_TRANSACTION]
     if transaction := tracker.current():
         transaction.absences += len(pks)
-    for session in sessions if pks else ():
-        if change.removed is None or session.store.in_database:
+    for loader, tiers, fill in fills if pks else ():
+        if change.removed is None or loader.store.in_database:
             # The server does not say what it removed, or stamps could not be taken: ask afterwards.
-            tracker.when_committed(partial(engine.read, session.source, pks), in_autocommit=True)
-        elif session.filling:
+            tracker.when_committed(partial(loader.entries, pks), in_autocommit=True)
+        elif fill.tokens:
             try:
-                _note_absences(tracker, session, pks)
+                tracker.when_committed(partial(_put, tiers, _absences(loader, tiers, fill, pks)))
             except Exception:  # from a site's own make_key
-                logger.debug("An absence of %s is not cached.", session.source.namespace.label, exc_info=True)
+                logger.debug("An absence of %s is not cached.", loader.region.label, exc_info=True)
 
 
-def _note_absences(tracker: Tracker, session: Session, pks: list[Any]) -> None:
-    source, items = session.source, []
-    for want in map(source.want, pks):
-        want.stamps = [*source.footprint.generations(source.copy_for(want)), *source.extra_stamps()]
-        entry = Entry([])
-        if session.stamp(want, entry) and (item := item_for(want.key, entry)):
+def _absences(loader: Any, tiers: Tiers, fill: Fill, pks: list[Any]) -> list[Item]:
+    items = []
+    for read in map(loader.read_of, pks):
+        read.stamps = [*loader.stamps.generations(loader.copy_for(read)), *loader.extra_stamps()]
+        read.entry = Entry([])
+        if tiers.stamp(read, fill) and (item := item_for(read.key, read.entry)):
             items.append(item)
-            if session.transaction is not None:
-                session.transaction.keep(want.key, entry)
-    tracker.when_committed(partial(session.put, items))
+            for transaction in tiers.transactions:
+                transaction.keep(read.key, read.entry)
+    return items
+
+
+def _put(tiers: Tiers, items: list[Item]) -> None:
+    with suppress(StoreError):
+        tiers.put(items)

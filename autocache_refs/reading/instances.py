@@ -11,16 +11,16 @@ from typing import Any
 from uuid import UUID
 
 from django.db import connections
-from django.db.models import Model
+from django.db.models import Model, QuerySet
 from django.db.models.base import ModelBase, ModelState
 from django.db.models.fields.files import FileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.signals import post_init, pre_init
 
-from autocache_refs.internals.queries import convert, converters
-from autocache_refs.reading.blocking import may_block
+from autocache_refs.internals.queries import Compiled, convert, converters
 from autocache_refs.schema.values import is_builtin
 from autocache_refs.store.entry import Entry, Row
+from autocache_refs.support.blocking import may_block
 
 _IMMUTABLE = frozenset(
     {type(None), bool, int, float, str, bytes, Decimal, UUID, date, datetime, time, timedelta}
@@ -73,7 +73,8 @@ def _converts_purely(column: Any, connection: Any) -> bool:
 class Builder:
     """For rows that hold exactly a model's columns."""
 
-    def __init__(self, model: Any, columns: list[Any], connection: Any) -> None:
+    def __init__(self, model: Any, connection: Any) -> None:
+        columns = Compiled(QuerySet(model).order_by(), connection).columns
         self.model, self.columns, self.primary = model, columns, connection.alias
         self.names = [column.target.attname for column in columns]
         self.inert = _is_inert(model) and all(_converts_purely(column, connection) for column in columns)

@@ -2,9 +2,9 @@
 
 from math import inf
 
-from autocache_refs.reading.namespace import Lookup
-from autocache_refs.reading.reader import Reader
-from autocache_refs.reading.session import Session
+from autocache_refs.entries.tiers import Tiers, local_entry
+from autocache_refs.reading.cached_model import CachedModel
+from autocache_refs.reading.keys import KeyName
 from autocache_refs.schema.options import Mode
 from autocache_refs.schema.values import Unnameable
 from autocache_refs.store.base import StoreError
@@ -12,34 +12,35 @@ from autocache_refs.store.entry import Entry
 from autocache_refs.support.keys import digest
 from autocache_refs.support.scopes import renew_scope
 
-NAME = Lookup("~version")
+NAME = KeyName("~version")
 
 
-def version(reader: Reader, using: str | None) -> str | None:
-    source = reader.rows.source(using)
-    if source is None or reader.namespace.options.mode is Mode.MIRROR:
+def version(cached: CachedModel, using: str | None) -> str | None:
+    loader = cached.rows.loader(using)
+    if loader is None or cached.region.options.mode is Mode.MIRROR:
         return None
     try:
-        key = reader.namespace.key(NAME, NAME, source.suffix)
+        key = cached.region.key(NAME, NAME, loader.suffix)
     except Unnameable:
         return None
-    session = Session(source)
+    tiers = Tiers(loader)
     # What is read from an old snapshot must not be remembered under the version that others see.
-    current = not session.in_test and not session.tracker.visibility.has_snapshot()
-    entry = source.peek(key, NAME) if current else None
-    if entry is None and session.usable:
+    current = not tiers.in_test and not tiers.trackers[0].visibility.has_snapshot()
+    entry = local_entry(loader, key, NAME) if current else None
+    if entry is None and tiers.as_configured:
         try:
-            entry = _read(session, key, current)
+            tiers.require_trust()
+            entry = _read(tiers, key, current)
         except StoreError:
-            session.fail()
+            cached.counters.cache_errors += 1
     return None if entry is None else str(entry.decoded)
 
 
-def _read(session: Session, key: str, current: bool) -> Entry | None:
-    source, store, transaction = session.source, session.store, session.transaction
-    stamps = tuple(source.write_stamps)
+def _read(tiers: Tiers, key: str, current: bool) -> Entry | None:
+    loader, store, transaction = tiers.loader, tiers.store, tiers.trackers[0].current()
+    stamps = tuple(loader.write_stamps)
     fetched = store.fetch((), stamps)
-    tokens, session.ticket = fetched.tokens, fetched.ticket
+    tokens, tiers.ticket = fetched.tokens, fetched.ticket
     if None in tokens:
         tokens, _ = store.take(stamps, None, None)
     if None in tokens:
@@ -49,13 +50,13 @@ def _read(session: Session, key: str, current: bool) -> Entry | None:
         private = f"{transaction.id} {transaction.clock}"
     elif not current:
         return None
-    entry = Entry([], source.fingerprint, NAME, stamps, expires_at=inf, filled_at=inf)
-    entry.decoded = digest(repr((key, source.fingerprint, tokens, private)))
+    entry = Entry([], loader.fingerprint, NAME, stamps, expires_at=inf, filled_at=inf)
+    entry.decoded = digest(repr((key, loader.fingerprint, tokens, private)))
     # What is read after a version must be no older than it, in this thread and, once it is admitted, in all.
     renew_scope()
-    if source.partition is not None and not private:
-        known = source.partition.get(key, 0)
+    if loader.partition is not None and not private:
+        known = loader.partition.get(key, 0)
         if known is None or known.decoded != entry.decoded:
             store.fetch((), ())
-            session.admit(key, entry)
+            tiers.admit(key, entry)
     return entry

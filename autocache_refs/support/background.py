@@ -1,4 +1,4 @@
-"""The threads that refresh copies which are past their soft timeout."""
+"""The threads that refresh entries and categories which are past their soft timeout."""
 
 import threading
 from collections import deque
@@ -59,7 +59,7 @@ class Background:
                 finally:
                     connections.close_all()
             except BaseException:  # a thread that ended here would never be replaced
-                logger.exception("A refresh in the background failed.")
+                logger.exception("Something cached could not be refreshed in the background.")
 
 
 background = Background()

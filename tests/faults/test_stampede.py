@@ -5,7 +5,7 @@ import pytest
 from django.db import connection, connections
 
 from autocache_refs import stats
-from autocache_refs.reading.session import Session
+from autocache_refs.entries.tiers import Tiers
 from tests.support.caches import CACHE_TABLE
 from tests.support.factories import BookFactory, PersonFactory
 from tests.support.queries import queries
@@ -76,9 +76,9 @@ def test_a_reader_does_not_repeat_a_fill_that_ended_since_it_missed(
         return begin_fill(*args, **kwargs)
 
     with ThreadPoolExecutor(1) as pool:
-        begin_fill, filled = Session.begin_fill, pool.submit(fill)
+        begin_fill, filled = Tiers.begin_fill, pool.submit(fill)
         assert querying.wait(30)
-        monkeypatch.setattr(Session, "begin_fill", let_the_filler_finish)
+        monkeypatch.setattr(Tiers, "begin_fill", let_the_filler_finish)
         with queries(0):
             assert author_of(person, relation) == person.pk
     assert missed.is_set()

@@ -17,7 +17,7 @@ def test_the_dashboard_and_the_panel(own_redis, serve, staff):
     site = serve()
     for _ in range(4):
         Person.cache.get(first)  # in this process, which is not the one that serves the page
-    Person.cache.reader().namespace.store.publish()
+    Person.cache.cached_model().region.store.publish()
 
     with browser_page(str(site.base_url)) as page:
         sign_in(page, "staff", "password")

@@ -42,12 +42,14 @@ def test_tenants_are_never_served_each_others_rows(shelf):
 @pytest.mark.parametrize(("model", "name"), [(m.Offer, "offers"), (m.Sale, "sales")])
 def test_a_filter_on_the_time_is_never_cached(shelf, model, name):
     row = model.objects.create(shelf=shelf, starts=timezone.now() - timedelta(days=1))
-    stored_before = model.cache.reader().counters.store_calls + m.Shelf.cache.reader().counters.store_calls
+    stored_before = (
+        model.cache.cached_model().counters.store_calls + m.Shelf.cache.cached_model().counters.store_calls
+    )
     for _ in range(2):
         with queries(2):
             assert getattr(shelf.cache, name) == [model.cache.get(row.pk)] == [row]
     assert (
-        model.cache.reader().counters.store_calls + m.Shelf.cache.reader().counters.store_calls
+        model.cache.cached_model().counters.store_calls + m.Shelf.cache.cached_model().counters.store_calls
         == stored_before
     )
 

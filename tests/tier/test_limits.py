@@ -55,7 +55,7 @@ def test_a_namespace_has_a_budget_of_its_own(configure):
     Book.cache.get(book.pk)
     pks = [person.pk for person in PersonFactory.create_batch(10)]
     tiers(pks)
-    assert Person.cache.reader().namespace.partition.used <= 10_000
+    assert Person.cache.cached_model().region.partition.used <= 10_000
     assert tiers([pks[-1], pks[0]]) == ["local", "shared"]
     assert tier_of(lambda: Book.cache.get(book.pk)) == "local"
 
@@ -74,7 +74,7 @@ def test_max_age_counts_from_the_last_read_and_frees_memory_unasked(configure, c
     for _ in range(3):
         clock.advance(6)
         assert tiers([busy]) == ["local"]
-    partition = Person.cache.reader().namespace.partition
+    partition = Person.cache.cached_model().region.partition
     assert len(partition.slots) == 1
     clock.advance(11)
     Book.cache.get(book.pk)

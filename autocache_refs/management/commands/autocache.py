@@ -83,16 +83,16 @@ class Command(BaseCommand):
     def handle_warm(self, options: dict[str, Any]) -> None:
         warmed = failed = 0
         for controller in self.controllers(options):
-            reader, using = controller.reader(), options["database"]
-            label = reader.namespace.label
-            if reader.rows.source(using) is None:
+            cached, using = controller.cached_model(), options["database"]
+            label = cached.region.label
+            if cached.rows.loader(using) is None:
                 self.stdout.write(f"{label}: not cached, skipped")
                 continue
-            rows = warming.default_rows(reader, using)
+            rows = warming.default_rows(cached, using)
             names = relation_names(controller, options["relations"])
             with ProgressBar(self.stdout, label, rows.count(), quiet=not options["verbosity"]) as bar:
                 result = warming.warm(
-                    reader, rows, relations=names, rate=options["rate"], using=using, progress=bar.advance
+                    cached, rows, relations=names, rate=options["rate"], using=using, progress=bar.advance
                 )
             self.stdout.write(f"{label}: {result.warmed} warmed, {result.failed} failed")
             warmed, failed = warmed + result.warmed, failed + result.failed
@@ -117,7 +117,7 @@ class Command(BaseCommand):
     def handle_verify(self, options: dict[str, Any]) -> None:
         result = Verification()
         for controller in self.controllers(options):
-            verify(result, controller.reader(), relation_names(controller, True), options["database"])
+            verify(result, controller.cached_model(), relation_names(controller, True), options["database"])
         for key in sorted(result.wrong):
             self.stdout.write(f"Differs: {key}")
         self.stdout.write(f"{len(result.checked)} entries checked, {len(result.wrong)} differ.")

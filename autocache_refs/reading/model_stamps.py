@@ -5,6 +5,7 @@ from typing import Any
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import lineage, shares_pk, watched
 from autocache_refs.schema.values import identity_of
+from autocache_refs.support.resets import until_reset
 
 
 class Uncacheable(Exception):
@@ -19,7 +20,7 @@ def require_watched(table: str, backend: str) -> None:
         )
 
 
-class Footprint:
+class ModelStamps:
     """With multi-table inheritance a row spans several tables, and depends on each."""
 
     def __init__(self, model: Any, realm: str, backend: str) -> None:
@@ -43,3 +44,6 @@ class Footprint:
 
     def row(self, identity: str | None) -> list[str]:
         return self.writes if identity is None else [stamps.row(identity) for stamps in self._by_pk]
+
+
+model_stamps = until_reset(ModelStamps)

@@ -1,4 +1,4 @@
-"""Choosing the source for a read: which database, and what the manager selects this time."""
+"""Choosing the loader for a read: which database, and what the manager selects this time."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,42 +8,42 @@ from django.db import DEFAULT_DB_ALIAS, connections, router
 from django.db.models import Model
 
 from autocache_refs.internals import queries
-from autocache_refs.reading.blocking import may_block
-from autocache_refs.reading.footprint import Uncacheable
-from autocache_refs.reading.namespace import Namespace
-from autocache_refs.reading.shape import Shape
-from autocache_refs.reading.source import Setting, Source
+from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.model_loader import ModelLoader
+from autocache_refs.reading.model_stamps import Uncacheable
+from autocache_refs.reading.selection import Selection
 from autocache_refs.schema.databases import database_for, route_of
+from autocache_refs.support.blocking import may_block
 from autocache_refs.support.logs import warn
 from autocache_refs.support.resets import reset
 from autocache_refs.support.scopes import bypassing
 
 
-class Plan:
+class LoaderChooser:
     """A plain manager is looked at once. Any other is asked on every read, since its filter may vary."""
 
     def __init__(
         self,
-        namespace: Namespace,
+        region: ModelRegion,
         manager: Any,
-        make_source: Callable[[Setting, Any], Source],
+        make_loader: Callable[[Selection, Any], ModelLoader],
         *,
         ordered: bool = False,
         queryset_for: Callable[[Any], Any] | None = None,
     ) -> None:
         """`queryset_for(instance)` stands in for the manager where it is not constant."""
-        self.namespace, self.manager, self.make_source = namespace, manager, make_source
+        self.region, self.manager, self.make_loader = region, manager, make_loader
         self.model, self.ordered, self.queryset_for = manager.model, ordered, queryset_for
         self.constant = queries.is_constant(manager) and queryset_for is None
         self.routed = bool(router.routers)
         # A migration's models may not match the tables that are watched.
-        self.off = namespace.off or self.model._meta.apps is not apps
+        self.off = region.off or self.model._meta.apps is not apps
         if not self.off and not queries.is_transparent(manager):
             self._give_up("its manager overrides get(), all(), filter() or in_bulk()")
             self.off = True
-        self._sources: dict[Any, Source | None] = {}
+        self._loaders: dict[Any, ModelLoader | None] = {}
 
-    def source(self, using: str | None, instance: Model | None = None) -> Any:
+    def loader(self, using: str | None, instance: Model | None = None) -> Any:
         """None if the ORM is to answer."""
         if self.off or bypassing.get():
             return None
@@ -54,18 +54,18 @@ class Plan:
         else:
             route = using or (None if instance is None else instance._state.db) or DEFAULT_DB_ALIAS
         try:
-            source = self._sources[route]
+            loader = self._loaders[route]
         except KeyError:
             read, write = (route, route) if isinstance(route, str) else route
-            source = self._sources[route] = self._build(
+            loader = self._loaders[route] = self._build(
                 lambda: self.manager.get_queryset(), read, write, instance
             )
-        if source is not None and source.db_settings["NAME"] != source.db_name:
+        if loader is not None and loader.db_settings["NAME"] != loader.db_name:
             reset()  # the alias now names another database
             return None
-        return source
+        return loader
 
-    def _for_this_call(self, using: str | None, instance: Model | None) -> Source | None:
+    def _for_this_call(self, using: str | None, instance: Model | None) -> ModelLoader | None:
         may_block()
 
         def get_queryset() -> Any:
@@ -78,7 +78,7 @@ class Plan:
 
     def _build(
         self, get_queryset: Callable[[], Any], read: str, write: str | None, instance: Any
-    ) -> Source | None:
+    ) -> ModelLoader | None:
         may_block()
         if write is None:
             self._give_up(
@@ -88,24 +88,21 @@ class Plan:
         connections[write]  # raises Django's own error for an unknown alias
         database = database_for(write)
 
-        def shape() -> Shape:
+        def select() -> Selection:
             queryset = get_queryset()
             if not self.ordered and queries.is_replayable(queryset):
                 queryset = queryset.order_by()
-            return Shape(queryset, database, connections[database.alias], self.namespace.store.alias)
+            return Selection(self.region, queryset, database, read, varies=not self.constant)
 
         try:
-            first = shape()
-            if self.constant:
-                return self.make_source(Setting(self.namespace, first, database, read), instance)
-            # A filter on now() is different each time, and its entries would never be read.
-            setting = Setting(
-                self.namespace, first, database, read, first.query, lambda: shape().query != first.query
-            )
-            return self.make_source(setting, instance)
+            first = select()
+            loader = self.make_loader(first, instance)
         except Uncacheable as reason:
             self._give_up(str(reason))
             return None
+        if not self.constant:
+            loader.never_repeats = lambda: select().query != first.query  # as with a filter on now()
+        return loader
 
     def _give_up(self, reason: str) -> None:
         if reason:

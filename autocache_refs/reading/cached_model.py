@@ -7,16 +7,17 @@ from typing import Any
 from django.core.exceptions import FieldDoesNotExist
 from django.db.models import Model
 
-from autocache_refs.reading import engine
+from autocache_refs.entries.loader import Read
+from autocache_refs.entries.modes import read_entries
+from autocache_refs.entries.tiers import local_entry
 from autocache_refs.reading.accessors import Accessor, accessor_for, read_each
-from autocache_refs.reading.blocking import may_block
-from autocache_refs.reading.namespace import Namespace
-from autocache_refs.reading.plan import Plan
-from autocache_refs.reading.rows import RowSource, UniqueSource
-from autocache_refs.reading.source import Want
+from autocache_refs.reading.chooser import LoaderChooser
+from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.rows import RowLoader, UniqueLoader
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.schema.tables import lineage
 from autocache_refs.schema.values import Unnameable, plain_value
+from autocache_refs.support.blocking import may_block
 
 
 class UnknownRelation(AttributeError):
@@ -37,12 +38,14 @@ def unique_sets(model: Any) -> list[frozenset[str]]:
     )
 
 
-class Reader:
-    def __init__(self, namespace: Namespace) -> None:
-        self.namespace, self.counters = namespace, namespace.counters
-        self.model: Any = namespace.model
-        self.rows = Plan(namespace, self.model._default_manager, lambda setting, _: RowSource(setting))
-        self._lookups: dict[tuple[str, ...], tuple[list[str], Plan]] = {}
+class CachedModel:
+    def __init__(self, region: ModelRegion) -> None:
+        self.region, self.counters = region, region.counters
+        self.model: Any = region.model
+        self.rows = LoaderChooser(
+            region, self.model._default_manager, lambda selection, _: RowLoader(selection)
+        )
+        self._lookups: dict[tuple[str, ...], tuple[list[str], LoaderChooser]] = {}
         self._pk_of = attrgetter(self.model._meta.pk.attname)
         self.accessors: dict[str, Accessor] = {}
 
@@ -57,41 +60,41 @@ class Reader:
         return instances[0]
 
     def get(self, pk: Any, using: str | None) -> Any:
-        source = self.rows.source(using)
-        if source is None:
+        loader = self.rows.loader(using)
+        if loader is None:
             return self._orm(using).get(pk=pk)
         try:
-            key, name = source.locate(pk)
+            key, name = loader.locate(pk)
         except Unnameable:
             return self._orm(using).get(pk=pk)
-        entry = source.peek(key, name)
+        entry = local_entry(loader, key, name)
         if entry is None:
-            (entry,) = engine.read_slowly(source, [Want(pk, name, key)])
+            (entry,) = read_entries(loader, [Read(pk, name, key)])
         else:
             self.counters.local_hits += 1
-        instances = source.build((entry,), source.db)
+        instances = loader.build((entry,), loader.db)
         if len(instances) == 1:
             return instances[0]
         return self._orm(using).get(pk=pk) if instances else self._only(instances)
 
-    def plan_for(self, lookups: dict[str, Any]) -> tuple[Plan, Any]:
-        """The plan that answers a lookup by unique fields, and the subject to give its source."""
+    def chooser_for(self, lookups: dict[str, Any]) -> tuple[LoaderChooser, Any]:
+        """The chooser that answers a lookup by unique fields, and the subject to give its loader."""
         given = tuple(lookups)
-        order, plan = self._lookups.get(given) or self._lookups.setdefault(given, self._plan_lookup(given))
+        order, chooser = self._lookups.get(given) or self._lookups.setdefault(given, self._new_chooser(given))
         values = [lookups[name] for name in order]
-        if plan is self.rows and len(values) == 1:
-            return plan, plain_value(self.model._meta.pk, values[0])
-        return plan, tuple(values)
+        if chooser is self.rows and len(values) == 1:
+            return chooser, plain_value(self.model._meta.pk, values[0])
+        return chooser, tuple(values)
 
     def get_by(self, lookups: dict[str, Any], using: str | None) -> Any:
-        plan, subject = self.plan_for(lookups)
-        found = read_each(plan.source(using), [subject])
+        chooser, subject = self.chooser_for(lookups)
+        found = read_each(chooser.loader(using), [subject])
         if found is None or len(found[0]) > 1:
             return self._orm(using).get(**lookups)
         return self._only(found[0])
 
-    def _plan_lookup(self, names: tuple[str, ...]) -> tuple[list[str], Plan]:
-        """The names in the order of their fields, and the plan that takes their values in that order."""
+    def _new_chooser(self, names: tuple[str, ...]) -> tuple[list[str], LoaderChooser]:
+        """The names in the order of their fields, and the chooser that takes their values in that order."""
         meta = self.model._meta
         if names == ("pk",):
             return ["pk"], self.rows
@@ -110,27 +113,27 @@ class Reader:
         if set(fields) == set(meta.pk_fields):
             return [fields[field] for field in meta.pk_fields], self.rows
         ordered = sorted(fields, key=lambda field: field.name)
-        plan = Plan(
-            self.namespace, self.model._default_manager, lambda setting, _: UniqueSource(setting, ordered)
+        chooser = LoaderChooser(
+            self.region, self.model._default_manager, lambda selection, _: UniqueLoader(selection, ordered)
         )
-        return [fields[field] for field in ordered], plan
+        return [fields[field] for field in ordered], chooser
 
     def get_many(self, pks: list[Any], using: str | None) -> dict[Any, Any]:
         wanted = [pk for pk in pks if pk is not None]
         if not wanted:
             return {}
-        source = self.rows.source(using)
-        if source is None or (entries := engine.read(source, wanted)) is None:
+        loader = self.rows.loader(using)
+        if loader is None or (entries := loader.entries(wanted)) is None:
             in_bulk: dict[Any, Any] = self._orm(using).in_bulk(wanted)
             return in_bulk
-        instances = source.build(entries, source.db)
+        instances = loader.build(entries, loader.db)
         return dict(zip(map(self._pk_of, instances), instances, strict=True))
 
     def accessor(self, name: str) -> Accessor:
         if name not in self.accessors:
             if (relation := relations_of(self.model).get(name)) is None:
                 raise UnknownRelation(self.model, name)
-            self.accessors[name] = accessor_for(relation, self.namespace)
+            self.accessors[name] = accessor_for(relation, self.region)
         return self.accessors[name]
 
 

@@ -1,42 +1,45 @@
-"""What a manager's queryset selects, before it is narrowed to a row or a parent."""
+"""What a manager's queryset selects on one database, before it is narrowed to a row or a parent."""
 
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from django.db import connections
+
 from autocache_refs.internals import queries
-from autocache_refs.reading.blocking import may_block
-from autocache_refs.reading.footprint import Footprint, Uncacheable, require_watched
 from autocache_refs.reading.instances import Builder, own_copy
+from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched
 from autocache_refs.reading.sql import analyse
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import bare_name, watched
 from autocache_refs.store.entry import Entry, dumps
+from autocache_refs.support.blocking import may_block
 from autocache_refs.support.keys import digest
 from autocache_refs.support.resets import until_reset
 
 
-class Layout:
-    """What is the same for every queryset on one model and database."""
-
-    def __init__(self, model: Any, database: Database, backend: str) -> None:
-        self.footprint = Footprint(model, database.realm, backend)
-        self.builder: Builder | None = None
-        self.columns = repr(
-            [
-                (field.attname, field.column, field.get_internal_type(), type(field).__qualname__)
-                for field in model._meta.concrete_fields
-            ]
-        )
+@until_reset
+def _builder(model: Any, alias: str) -> Builder:
+    return Builder(model, connections[alias])
 
 
-layout_of = until_reset(Layout)
+@until_reset
+def _columns(model: Any) -> str:
+    fields = model._meta.concrete_fields
+    return repr(
+        [(each.attname, each.column, each.get_internal_type(), type(each).__qualname__) for each in fields]
+    )
 
 
-class Shape:
-    def __init__(self, queryset: Any, database: Database, connection: Any, backend: str) -> None:
-        """Raises Uncacheable."""
+class Selection:
+    def __init__(
+        self, region: ModelRegion, queryset: Any, database: Database, db: str, *, varies: bool
+    ) -> None:
+        """`db` is the alias that instances report, which may be a replica's. Raises Uncacheable."""
+        connection: Any = connections[database.alias]
+        backend = region.store.alias
         if not queries.is_replayable(queryset):
             raise Uncacheable("its queryset class overrides how rows are found or returned")
         compiled = queries.Compiled(queryset, connection)
@@ -51,11 +54,13 @@ class Shape:
             raise Uncacheable(
                 f"its SQL contains {analysis.impurity}, whose result can change without a write"
             )
-        layout = layout_of(queryset.model, database, backend)
-        self.queryset, self.footprint, self.columns = queryset, layout.footprint, compiled.columns
+        self.region, self.database, self.db, self.varies = region, database, db, varies
+        self.queryset, self.columns = queryset, compiled.columns
+        self.stamps = model_stamps(queryset.model, database.realm, backend)
         self.query = digest(compiled.sql + params)
+        self.key_suffix = (f":~{digest(self.query, 8)}" if varies else "") + database.key_suffix
         self.fingerprint = digest(
-            f"{database.fingerprint} {queryset.model._meta.label} {layout.columns} {self.query} "
+            f"{database.fingerprint} {queryset.model._meta.label} {_columns(queryset.model)} {self.query} "
             f"{connection.Database.__name__} {connection.timezone_name}",
             8,
         )
@@ -63,12 +68,11 @@ class Shape:
         self.joined = [stamps_of(database.realm, table).writes for table in self.joined_tables]
         self.pk_positions = [compiled.position(field) for field in queryset.model._meta.pk_fields]
         if queries.selects_only_fields(queryset):
-            layout.builder = layout.builder or Builder(queryset.model, compiled.columns, connection)
-            self.build = layout.builder.build  # type: ignore[method-assign]
+            self.build = _builder(queryset.model, database.alias).build  # type: ignore[method-assign]
 
     def _joined(self, quoted: list[str], backend: str) -> list[str]:
         """The tables read for more than the instance's own row."""
-        names = Counter(map(bare_name, quoted)) - Counter(map(bare_name, self.footprint.tables))
+        names = Counter(map(bare_name, quoted)) - Counter(map(bare_name, self.stamps.tables))
         found = []
         for name in names:
             for table in [each.name for each in watched().by_bare_name.get(name, ())] or [name]:

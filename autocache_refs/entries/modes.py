@@ -1,0 +1,78 @@
+"""A read as its region's options would have it: mirrored, or refreshed when old, and counted."""
+
+import contextvars
+import time
+from functools import partial
+
+from autocache_refs.entries.comparison import compare, stamps_to_drop
+from autocache_refs.entries.loader import Loader, Read
+from autocache_refs.entries.read_through import read_through
+from autocache_refs.entries.tiers import Tiers
+from autocache_refs.schema.options import Mode
+from autocache_refs.store.base import StoreError
+from autocache_refs.store.entry import Entry
+from autocache_refs.support.background import background
+from autocache_refs.support.counters import ReadEvent, observers
+from autocache_refs.support.logs import warn
+from autocache_refs.support.scopes import current_scope
+
+
+def read_entries(loader: Loader, reads: list[Read]) -> list[Entry]:
+    tiers, counters, options = Tiers(loader), loader.region.counters, loader.region.options
+    read_through(tiers, reads)
+    for read in reads:
+        if read.tier == "local":
+            counters.local_hits += 1
+        elif read.tier == "shared":
+            counters.shared_hits += 1
+        elif read.tier == "transaction":
+            counters.transaction_hits += 1
+        else:
+            counters.cache_misses += 1
+    if options.mode is Mode.MIRROR:
+        _mirror(tiers, [read for read in reads if read.tier != "database"])
+    elif options.soft_timeout is not None:
+        _refresh_old(tiers, reads)
+    for observer in observers:
+        keys, names = [read.key for read in reads], [read.tier for read in reads]
+        observer(ReadEvent(loader.region.label, keys, names, time.monotonic() - tiers.started))
+    return [read.entry for read in reads]  # type: ignore[misc]
+
+
+def _unanswered(reads: list[Read]) -> list[Read]:
+    return [Read(read.value, read.name, read.key) for read in reads]
+
+
+def _mirror(tiers: Tiers, hits: list[Read]) -> None:
+    """Answer hits from the database too, and fill again those that differed."""
+    try:
+        if wrong := compare(tiers, hits):
+            for key in wrong:
+                warn("A valid entry of %s differs from the database: %s", tiers.region.label, key)
+            tiers.store.drop(sorted(stamps_to_drop(tiers.loader, wrong.values())))
+            read_through(tiers, _unanswered([read for read in hits if read.key in wrong]), waits=0)
+    except StoreError:
+        tiers.region.counters.cache_errors += 1
+
+
+def _refresh_old(tiers: Tiers, reads: list[Read]) -> None:
+    loader, now = tiers.loader, time.time()
+    old = [
+        read
+        for read in reads
+        if read.tier == "shared" and read.entry and now >= tiers.soft_deadline(read.entry)
+    ]
+    loader.region.counters.stale_hits += len(old)
+    if old and loader.region.keys_vary:
+        _refill(loader, _unanswered(old))  # another thread's connection would not be this tenant's
+    elif old:
+        context = contextvars.copy_context()
+        context.run(current_scope.set, None)
+        keys = tuple(read.key for read in old)
+        background.submit(keys, partial(context.run, _refill, loader, _unanswered(old)))
+
+
+def _refill(loader: Loader, reads: list[Read]) -> None:
+    """Looking again skips what another process has just refreshed."""
+    read_through(Tiers(loader, fresh=True), reads)
+    loader.region.counters.refreshes += sum(read.stored for read in reads)
