@@ -27,7 +27,7 @@ def _is_expression(value: Any) -> bool:
 class OrmWrite:
     """Values are as the driver gets them. None stands for "cannot tell"."""
 
-    inserts = deletes = False
+    inserts = upserts = deletes = False
     created: Sequence[Model] = ()
 
     def __init__(self, compiler: Any) -> None:
@@ -101,12 +101,12 @@ class Insert(OrmWrite):
 
     def __init__(self, compiler: Any) -> None:
         super().__init__(compiler)
-        self.created = self.query.objs
+        self.created, self.upserts = self.query.objs, self.query.on_conflict == OnConflict.UPDATE
         self.given: dict[Any, list[Any]] = {}
 
     def matched(self, columns: Sequence[str]) -> Values | None:
         query = self.query
-        if query.on_conflict != OnConflict.UPDATE:
+        if not self.upserts:
             return []
         if {field.column for field in query.unique_fields} != set(columns):
             return None

@@ -37,5 +37,10 @@ def stamps_of(realm: str, table: str) -> TableStamps:
     return TableStamps(realm, table)
 
 
+def catalogue_stamp(realm: str) -> str:
+    """Dropped when views or triggers change. No entry depends on it: writers watch it."""
+    return f"{realm}::catalogue"
+
+
 def is_generation(stamp: str) -> bool:
     return re.fullmatch(r"g\d+", stamp.split(":", 2)[2]) is not None

@@ -12,7 +12,7 @@ from typing import Any
 from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
-from django.db.models import DO_NOTHING, F, Model
+from django.db.models import F, Model
 
 from autocache_refs.internals.queries import is_constant
 from autocache_refs.schema.registry import declarations
@@ -47,7 +47,6 @@ class WatchedTables:
     def __init__(self) -> None:
         self.tables: dict[str, Table] = {}
         self.by_bare_name: dict[str, list[Table]] = {}
-        self.cascades: dict[str, list[Table]] = {}
         self._mentions: re.Pattern[str] | None = None
 
     def watch(self, model: Any, backend: str) -> None:
@@ -62,46 +61,22 @@ class WatchedTables:
     def finish(self) -> None:
         for table in self.tables.values():
             self.by_bare_name.setdefault(bare_name(table.name), []).append(table)
-        followers = _database_cascades()
-        for name in followers:
-            reached = _closure([name], lambda each: followers.get(each, ()), include_start=False)
-            if found := [table for each in reached for table in self.by_bare_name.get(each, ())]:
-                self.cascades[name] = found
-        if names := sorted({*self.by_bare_name, *self.cascades}, key=len, reverse=True):
+        if names := sorted(self.by_bare_name, key=len, reverse=True):
             self._mentions = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)")
 
     def mentioned_in(self, sql: str) -> set[Table]:
         names = set(self._mentions.findall(sql.lower())) if self._mentions else ()
-        return {
-            table
-            for name in names
-            for table in (*self.by_bare_name.get(name, ()), *self.cascades.get(name, ()))
-        }
+        return {table for name in names for table in self.by_bare_name[name]}
 
 
-def _closure(start: Iterable[Any], neighbours: Any, *, include_start: bool = True) -> set[Any]:
+def _closure(start: Iterable[Any], neighbours: Any) -> set[Any]:
     queue = list(start)
-    seen = set(queue) if include_start else set()
+    seen = set(queue)
     while queue:
         fresh = set(neighbours(queue.pop())) - seen
         seen |= fresh
         queue += fresh
     return seen
-
-
-def _database_cascades() -> dict[str, set[str]]:
-    """For each table, those that the database itself may change when one of its rows goes."""
-    found: dict[str, set[str]] = {}
-    for model in apps.get_models(include_auto_created=True):
-        for each in model._meta.local_concrete_fields:
-            remote: Any = each.remote_field
-            if remote is None or isinstance(remote.model, str) or not getattr(each, "db_constraint", False):
-                continue
-            # DO_NOTHING is how a hand-written ON DELETE clause is declared.
-            if remote.on_delete is DO_NOTHING or hasattr(remote.on_delete, "operation"):
-                parent = bare_name(remote.model._meta.db_table)
-                found.setdefault(parent, set()).add(bare_name(model._meta.db_table))
-    return found
 
 
 def _steps(step: Any) -> Iterator[Any]:

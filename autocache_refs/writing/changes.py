@@ -1,13 +1,23 @@
 """Which stamps a write must drop."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 from autocache_refs.internals.writes import OrmWrite, Values
+from autocache_refs.schema.catalogue.facts import (
+    ANY_COLUMN,
+    DELETE,
+    INSERT,
+    REKEY,
+    RUN,
+    UPDATE,
+    WRITES,
+    short_name,
+)
+from autocache_refs.schema.catalogue.graph import NOTHING, UNREADABLE, Catalogue, watched_by_name
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.tables import Table, bare_name, watched
+from autocache_refs.schema.tables import Table, watched
 from autocache_refs.schema.values import identity_of_prepared
 from autocache_refs.writing.statements import Statement
 
@@ -21,32 +31,60 @@ class Change:
     parents: list[tuple[str, Any]] = field(default_factory=list)
     removed: list[Any] | None = None  # the pks that a DELETE said it removed
     created: Sequence[Any] = ()  # instances, whose pks may not be known yet
+    as_reported: bool = True  # false where a trigger or rule may have done something else
 
 
-_bare_name = lru_cache(maxsize=4096)(bare_name)
-
-
-def of_raw_sql(sql: str, statement: Statement) -> list[Change]:
-    if not statement.writes:
-        return []
-    tables = watched().tables.values() if statement.writes_anywhere else watched().mentioned_in(sql)
+def of_raw_sql(sql: str, statement: Statement, catalogue: Catalogue) -> list[Change]:
+    tables = _by_functions(sql, catalogue)
+    if statement.writes_anywhere or (statement.writes and catalogue is UNREADABLE):
+        tables = set(watched().tables.values())
+    elif statement.writes:
+        tables |= watched().mentioned_in(sql)
+        for name in catalogue.active.mentioned_in(sql):
+            tables.update(catalogue.reach(name, WRITES).tables())
     return [Change(table) for table in tables]
 
 
-def is_watched(table: str) -> bool:
-    name, tables = _bare_name(table), watched()
-    return name in tables.by_bare_name or name in tables.cascades
+def _by_functions(sql: str, catalogue: Catalogue) -> set[Table]:
+    names = catalogue.writers.mentioned_in(sql)
+    return {table for name in names for table in catalogue.reach(name, (RUN,)).tables()}
 
 
-def of_orm_write(write: OrmWrite, realm: str) -> list[Change]:
-    name, tables = _bare_name(write.table), watched()
+def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) -> list[Change]:
+    """The table that it names comes first."""
+    name = short_name(write.table)
+    named = watched_by_name().get(name, ())
+    reach = catalogue.reach(name, _kinds(write, catalogue.facts.referenced.get(name, ())))
+    others = _by_functions(sql, catalogue) if catalogue.writers.all else set()
+    if reach is not NOTHING:
+        others.update(reach.tables())
+    # A function in the statement may run though no row matches.
+    plain = not (reach.intercepted or (others and catalogue.writers.mentioned_in(sql)))
     changes = [
-        _by_row(write, table, realm) if table.name == write.table else Change(table)
-        for table in tables.by_bare_name.get(name, ())
+        _by_row(write, table, realm)
+        if table.name == write.table and not (reach.assigns and _moves_row(table, reach.assigns))
+        else Change(table)
+        for table in named
     ]
-    if write.deletes and name in tables.cascades:
-        changes += [Change(table) for table in tables.cascades[name]]
+    changes += map(Change, others)
+    for change in () if plain else changes:
+        change.as_reported = False
     return changes
+
+
+def _kinds(write: OrmWrite, referenced: Iterable[str]) -> tuple[str, ...]:
+    if write.deletes:
+        return (DELETE,)
+    if write.inserts:
+        return (INSERT, UPDATE, REKEY) if write.upserts else (INSERT,)
+    keys = [part.column for part in write.model._meta.pk_fields] if ANY_COLUMN in referenced else []
+    return (UPDATE, REKEY) if any(write.assigned(each) != [] for each in (*referenced, *keys)) else (UPDATE,)
+
+
+def _moves_row(table: Table, assigns: frozenset[str]) -> bool:
+    """Whether a trigger may give the row another pk, or put it in a list that the statement does not name."""
+    columns = (*(part.column for part in table.key), *table.links, *(each for each, _ in table.companions))
+    return ANY_COLUMN in assigns or not assigns.isdisjoint(map(short_name, columns))
 
 
 def _by_row(write: OrmWrite, table: Table, realm: str) -> Change:
@@ -75,3 +113,7 @@ def _by_row(write: OrmWrite, table: Table, realm: str) -> Change:
                 stamps.add(names.relation(column, identity))
                 change.parents.append((column, value))
     return change
+
+
+def is_watched(table: str) -> bool:
+    return short_name(table) in watched_by_name()

@@ -74,7 +74,8 @@ def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
     if looked_at < trusted.get(database.alias, 0):
         return
     if not store.can_fail:
-        trusted[database.alias] = float("inf")
+        tracker.lookout.vouch_for(store)
+        trusted[database.alias] = looked_at + store.config.RECOVERY_INTERVAL
         return
     connection, transaction = tracker.connection, tracker.current()
     if transaction is not None and transaction.checked.get(store.alias) is trusted:
@@ -82,6 +83,7 @@ def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
     if store.breaker.retry_at is not None:
         store.fetch((), [stamps_of(database.realm, "").writes])  # no use looking until the cache answers
     pay(store)
+    tracker.lookout.vouch_for(store)
     try:
         ids, tables = outbox.read(connection, store.alias, in_transaction=transaction is not None)
     except Error as error:

@@ -11,7 +11,6 @@ from autocache_refs.internals.writes import MAX_VALUES, OrmWrite
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.values import identity_of
 from autocache_refs.writing.changes import Change
-from autocache_refs.writing.visibility import Visibility
 
 
 def _server_can(connection: Any) -> bool:
@@ -23,7 +22,7 @@ def _server_can(connection: Any) -> bool:
 
 
 class Removal:
-    def __init__(self, write: OrmWrite, sql: str, change: Change, visibility: Visibility) -> None:
+    def __init__(self, write: OrmWrite, sql: str, change: Change) -> None:
         self.connection, self.change, table = write.connection, change, change.table
         # From the model that is deleting: in a migration, the table may lack today's columns.
         known = {field.column: field for field in write.model._meta.local_concrete_fields}
@@ -36,7 +35,6 @@ class Removal:
             and sql.startswith("DELETE FROM ")
             and " WHERE " in sql
             and _server_can(self.connection)
-            and not visibility.has_rules(table.name)
         )
 
     def clause(self) -> str:

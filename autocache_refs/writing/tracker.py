@@ -18,6 +18,7 @@ from autocache_refs.writing import changes as find
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.connection_state import ConnectionState, on_new_receiver
 from autocache_refs.writing.delivery import Delivery
+from autocache_refs.writing.lookout import Lookout
 from autocache_refs.writing.removals import Removal
 from autocache_refs.writing.statements import (
     ORM_SELECTS,
@@ -44,6 +45,7 @@ class Tracker:
         self.connection = connection
         self.visibility = Visibility(connection)
         self.state = ConnectionState(connection)
+        self.lookout = Lookout(self)
         self.transaction: Transaction | None = None
         self.described: tuple[OrmWrite | None, list[tuple[str, Any]]] | None = None
         self._afterwards: list[Callback] = []
@@ -95,7 +97,8 @@ class Tracker:
 
     # Statements.
 
-    cares_about = staticmethod(find.is_watched)
+    def cares_about(self, table: str) -> bool:
+        return self.lookout.cares_about(table)
 
     def __call__(self, execute: Any, sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
         """The entry in `execute_wrappers`."""
@@ -104,15 +107,19 @@ class Tracker:
         # come first, such as that which sets up the connection.
         if statements and statements[0][0] is sql and statements[0][1] is params:
             self.described = (write, list(statements[1:])) if len(statements) > 1 else None
-            passes = write is None
+            passes = wrote = write is None and self.lookout.lets_pass(sql)
         else:
-            write = None
+            write, wrote = None, False
             passes = type(sql) is str and (
                 (sql.startswith(ORM_SELECTS) and ";" not in sql) or is_plain_select(sql)
             )
+            passes = passes and not self.lookout.select_writes(sql)
         if passes:
             try:
-                return execute(sql, params, many, context)
+                result = execute(sql, params, many, context)
+                if wrote:
+                    self.lookout.ran(context["cursor"])
+                return result
             except Exception:
                 if self.transaction:
                     self.transaction.undo()
@@ -126,9 +133,9 @@ class Tracker:
     ) -> Any:
         statement, changes = self._examine(sql, write)
         cursor, removal, waiting = context["cursor"], None, []
-        if write is not None and write.deletes and statement is WRITE and changes:
+        if write is not None and write.deletes and statement is WRITE and changes and changes[0].as_reported:
             waiting = [listener(self, changes[0]) for listener in delete_listeners]
-            removal = Removal(write, sql, changes[0], self.visibility)
+            removal = Removal(write, sql, changes[0])
         with self._running(statement, changes, cursor, sql, params) as autocommitting:
             if removal is not None and removal.possible:
                 result = execute(sql + removal.clause(), params, many, context)
@@ -137,7 +144,7 @@ class Tracker:
                     changes.clear()
             else:
                 result = execute(sql, params, many, context)
-                if write is not None and write.matched_nothing(cursor):
+                if write is not None and changes and changes[0].as_reported and write.matched_nothing(cursor):
                     changes.clear()  # as when a delete sets to null a key that no row has
                 if autocommitting:
                     result = hooks.finish_statement(cursor, result)
@@ -153,12 +160,12 @@ class Tracker:
             return READ, []
         if write is not None:
             try:
-                return WRITE, find.of_orm_write(write, self.realm())
+                return WRITE, find.of_orm_write(write, sql, self.realm(), self.lookout.for_write(sql))
             except (TypeError, ValueError, ArithmeticError):
                 logger.debug("A write's values were not understood; it is treated as raw SQL.", exc_info=True)
         text = text_of(sql, self.connection)
         statement = classify(text)
-        return statement, find.of_raw_sql(text, statement)
+        return statement, self.lookout.of_raw_sql(text, statement)
 
     @contextmanager
     def running(self, sql: Any, cursor: Any) -> Iterator[None]:
@@ -184,6 +191,8 @@ class Tracker:
                     committing, recordable=inside, until_closed=cursor if lingers else None
                 ):
                     yield not inside
+                    if not (inside or lingers):
+                        self.lookout.ran(cursor)  # while the hold lasts
             else:
                 try:
                     yield False
@@ -194,6 +203,12 @@ class Tracker:
             self._after(statement, changes, failed)
             if statement is not WRITE:
                 self.state.follow(statement, sql, params, failed=failed, inside=self.in_transaction())
+            if failed or statement.undoes:
+                self.lookout.undone(ended=False)
+            if not lingers and (statement.writes or changes or not self.in_transaction()):
+                self.lookout.ran(cursor)
+            elif lingers:
+                hooks.after_closing(cursor, self.lookout.ran)
 
     def _commits_by_implication(self, statement: Statement) -> bool:
         vendor = self.connection.vendor
@@ -257,9 +272,11 @@ class Tracker:
             with self._delivering(changes, recordable=True, commit=run):
                 run()
                 self._end()
+                self.lookout.ran(committed=True)
         else:
             run()
             self._end()
+            self.lookout.ran(committed=True)
         self.visibility.start_over()
         if transaction is not None:
             self._afterwards = [*self._afterwards, *transaction.in_autocommit][:MAX_CALLBACKS]
@@ -273,6 +290,7 @@ class Tracker:
         self.visibility.start_over()
 
     def rolled_back(self) -> None:
+        self.lookout.undone(ended=True)
         self.visibility.start_over()
         self._end()
 

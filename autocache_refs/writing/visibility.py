@@ -97,12 +97,6 @@ class Visibility:
         """Whether the server is a replica, whatever the settings take it for."""
         return self.vendor in _IS_STANDBY and self._remembered(_IS_STANDBY[self.vendor])
 
-    def has_rules(self, table: str) -> bool:
-        question = "SELECT EXISTS (SELECT 1 FROM pg_rewrite WHERE ev_class = to_regclass(%s))"
-        return self.vendor == "postgresql" and self._remembered(
-            question, self.connection.ops.quote_name(table)
-        )
-
     def _remembered(self, *question: str) -> bool:
         if question not in self._answers:
             self._answers[question] = bool(self._ask(*question, failing=True))

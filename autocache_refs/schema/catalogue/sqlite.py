@@ -1,0 +1,64 @@
+"""SQLite's catalogue."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+from autocache_refs.schema.catalogue.bodies import effects_of, names_in, tokens, unsteady_call
+from autocache_refs.schema.catalogue.facts import DELETE, INSERT, UPDATE, Effects, Facts, rows, short_name
+from autocache_refs.support.keys import digest
+
+_OBJECTS = "SELECT type, name, tbl_name, sql FROM {} WHERE type IN ({})"
+_FOREIGN_KEYS = """
+SELECT m.name, k."table", k."to", k.on_delete, k.on_update
+FROM sqlite_master m, pragma_foreign_key_list(m.name) k WHERE m.type = 'table'"""
+
+_replaces = re.compile(r"\bon\s+conflict\s+replace\b", re.IGNORECASE).search
+_module = re.compile(r"\s*create\s+virtual\s+table\b.*?\busing\s+(\w+)", re.IGNORECASE | re.DOTALL).match
+
+
+def fingerprint(cursor: Any, database: str) -> Hashable:
+    temporary = rows(cursor, _OBJECTS.format("sqlite_temp_master", "'trigger', 'view'"))
+    return rows(cursor, "PRAGMA schema_version"), temporary
+
+
+def read(cursor: Any, fingerprint: Any) -> Facts:
+    facts, temporary = Facts(), fingerprint[1]
+    facts.private = bool(temporary)
+    objects = (*rows(cursor, _OBJECTS.format("sqlite_master", "'trigger', 'view', 'table'")), *temporary)
+    tables = {short_name(name) for kind, name, _, _ in objects if kind != "trigger"}
+    for kind, name, table, sql in objects:
+        if kind == "trigger":
+            _read_trigger(facts, table, sql)
+        elif kind == "view":
+            _read_view(facts, name, sql, tables)
+        elif module := _module(sql):
+            if not module[1].lower().startswith(("fts", "rtree")):
+                facts.refuse(name, f"{name} is a virtual table, and can change without a write")
+            elif content := names_in(tokens(sql[module.end() :], "sqlite")) & tables:
+                facts.view(name, digest(sql), content)
+        elif _replaces(sql):
+            facts.trigger(name, (INSERT, UPDATE), Effects({(short_name(name), DELETE)}))
+    for row in rows(cursor, _FOREIGN_KEYS):
+        facts.foreign_key(*row)
+    return facts
+
+
+def _read_trigger(facts: Facts, table: str, sql: str) -> None:
+    kind = next(word for word in tokens(sql, "sqlite") if word in (INSERT, UPDATE, DELETE))
+    # Its own event reads like a write to its table, so that word goes.
+    header = re.compile(
+        rf"""("(?:[^"]|"")*"|`[^`]*`|'[^']*'|\[[^\]]*\]|--[^\n]*|/\*.*?\*/)|\b{kind}\b""", re.I | re.S
+    )
+    start = next(match.end() for match in header.finditer(sql) if not match[1])
+    facts.trigger(table, [kind], effects_of(sql[start:], "sqlite"))
+
+
+def _read_view(facts: Facts, name: str, sql: str, tables: set[str]) -> None:
+    words = tokens(sql, "sqlite")
+    query = words[words.index("as") + 1 :]
+    facts.view(name, digest(sql), names_in(query) & tables - {short_name(name)})
+    if call := unsteady_call(sql, "sqlite", words.index("as")):
+        facts.refuse_call(name, call)
+    elif own := [each for each in names_in(query) if each.startswith(("sqlite_", "pragma_"))]:
+        facts.refuse(name, f"the view {name} reads {min(own)}, which can change without a write")
