@@ -10,6 +10,7 @@ from contextlib import suppress
 from time import sleep
 from typing import Any
 
+from autocache_refs.schema.aliases import realms_like
 from autocache_refs.schema.catalogue.graph import Catalogue, watched_as, watched_by_name
 from autocache_refs.schema.stamps import catalogue_stamp
 from autocache_refs.schema.tables import watched
@@ -37,7 +38,7 @@ def token(realm: str) -> bytes | None:
     """It changes with each announcement. None if there is no cache to say."""
     if (store := _messenger()) is not None:
         with suppress(StoreError):
-            return store.take([catalogue_stamp(realm)], None, None)[0][0]
+            return store.take([catalogue_stamp(realms_like(realm)[0])], None, None)[0][0]
     return None
 
 
@@ -69,7 +70,7 @@ def announce(connection: Any, realm: str, catalogue: Catalogue, *, in_transactio
     try:
         if (messenger := _messenger()) is not None:
             with suppress(StoreError):  # a writer who cannot reach it either asks the database
-                messenger.drop([catalogue_stamp(realm)])
+                messenger.drop([catalogue_stamp(realms_like(realm)[0])])
         sleep(LEASE)
     finally:
         delivered = delivery.release(in_transaction=in_transaction)
@@ -80,7 +81,7 @@ def announce(connection: Any, realm: str, catalogue: Catalogue, *, in_transactio
 
 
 def _key(store: Store, realm: str) -> str:
-    return f"{store.prefix}catalogue:{realm}"
+    return f"{store.prefix}catalogue:{realms_like(realm)[0]}"
 
 
 def _decode(data: bytes | None) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from django.conf import settings
 
+from autocache_refs.schema.aliases import realms_like
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.base import NotSent, Store, StoreError
 from autocache_refs.store.stores import store_for
@@ -45,6 +46,8 @@ class Parcel:
             found.update(
                 stamps_of(self.realm, change.table.name).everything(spread) if whole else change.stamps or ()
             )
+        if len(realms := realms_like(self.realm)) > 1:
+            found = {realm + stamp.removeprefix(self.realm) for stamp in found for realm in realms}
         return sorted(found)
 
     def count(self) -> None:

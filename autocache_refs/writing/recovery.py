@@ -9,6 +9,7 @@ from typing import Any
 
 from django.db import Error
 
+from autocache_refs.schema.aliases import realms_like
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.base import Store, StoreError
@@ -45,6 +46,7 @@ def owe(store: Store, targets: Iterable[Target]) -> None:
 
 def drop_tables(store: Store, targets: Iterable[Target]) -> None:
     spread = store.exact_spread()
+    targets = [(each, table) for realm, table in targets for each in realms_like(realm)]
     store.drop([stamp for target in targets for stamp in stamps_of(*target).everything(spread)])
 
 

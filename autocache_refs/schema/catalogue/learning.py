@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from autocache_refs.internals.connections import unlogged_cursor
+from autocache_refs.schema.aliases import meet
 from autocache_refs.schema.catalogue import declared, mysql, postgresql, sqlite
 from autocache_refs.schema.catalogue.facts import Dialect
 from autocache_refs.schema.catalogue.graph import Catalogue
@@ -36,11 +37,12 @@ def asking(connection: Any, *, in_transaction: bool) -> Iterator["Question"]:
 class Question:
     def __init__(self, connection: Any, cursor: Any) -> None:
         self._dialect, self._cursor = _DIALECTS.get(connection.vendor, declared), cursor
-        self._database = str(connection.settings_dict["NAME"])
+        self._connection, self._database = connection, str(connection.settings_dict["NAME"])
 
     def fingerprint(self) -> Any:
         return self._dialect.fingerprint(self._cursor, self._database)
 
     def catalogue(self, fingerprint: Any) -> Catalogue:
         """The fingerprint comes first, so that a change made meanwhile is found by the next look."""
+        meet(self._connection, self._cursor)
         return Catalogue(self._dialect.read(self._cursor, fingerprint), fingerprint)
