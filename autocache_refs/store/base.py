@@ -1,14 +1,15 @@
 """What every store offers, and how its failures are reported."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from time import monotonic
 from typing import Any, NamedTuple, TypeVar, cast
 
 from django.conf import settings
-from django.core.cache.backends.base import default_key_func, get_key_func
 
+from autocache_refs.store.backends import key_maker
 from autocache_refs.store.breaker import Breaker
 from autocache_refs.store.entry import Entry
 from autocache_refs.store.local import LocalTier, Ticket
@@ -24,6 +25,9 @@ Tokens = list[bytes | None]
 
 PUBLISH_INTERVAL = 1.0
 NOBODY = "0" * 16
+MIN_STAMP_TIMEOUT = 24 * 3600
+# Load balancers and NAT forget a quiet connection without telling either end, some within a minute.
+MAX_IDLE_SECONDS = 30
 
 
 class StoreError(Exception):
@@ -36,6 +40,10 @@ class NotSent(StoreError):
 
 class Refused(Exception):
     """The server is up and declined one command, so the breaker stays closed."""
+
+
+class Crowded(Exception):
+    """Every connection is in use. That says nothing about the server, so the breaker stays as it is."""
 
 
 class Item(NamedTuple):
@@ -71,28 +79,48 @@ def in_waves(stamps: Sequence[str]) -> list[list[str]]:
     return [wave for wave in (writes, others) if wave]
 
 
-def guarded(*, urgent: bool = False) -> Callable[[F], F]:
-    """Put a store's method behind its breaker, and turn any failure into a StoreError."""
+def stamp_lifetime(timeout: float | None) -> int | None:
+    """In seconds, where stamps are not renewed and so must outlive entries by a wide margin."""
+    return None if timeout is None else min(max(math.ceil(2 * timeout), MIN_STAMP_TIMEOUT), 10**10)
+
+
+def guarded(*, urgent: bool = False, patient: bool = False) -> Callable[[F], F]:
+    """Put a store's method behind its breaker, and turn any failure into a StoreError.
+
+    A patient call, as every urgent one is, still goes to a cache that is merely slow: the database
+    cannot do its work.
+    """
+    patient = patient or urgent
 
     def decorate(method: F) -> F:
         @functools.wraps(method)
         def call(store: "Store", *args: Any, **kwargs: Any) -> Any:
             breaker = store.breaker
-            if breaker.retry_at is not None and not breaker.allow(urgent):
-                raise NotSent(f"The cache {store.alias!r} is not answering.")
+            if breaker.retry_at is not None and not breaker.allow(urgent, patient):
+                raise NotSent(f"The cache {store.alias!r} is not answering in time.")
             started = monotonic()
             try:
                 result = method(store, *args, **kwargs)
             except Exception as error:
                 if isinstance(error, Refused):
-                    breaker.retry_at = None
-                else:
+                    breaker.reached()
+                elif not isinstance(error, Crowded):
                     breaker.failed(started)
-                    store.distrust()
+                    store.failed(error)
                 reason = f"{type(error).__name__}: {error}"
                 warn("The cache %r failed, so the database is used. %s", store.alias, reason)
                 raise StoreError(f"The cache {store.alias!r} failed. {reason}") from error
-            breaker.retry_at = None
+            if patient:
+                breaker.reached()
+            elif (
+                breaker.retry_at is not None or breaker.lost or monotonic() - started > breaker.slow_after
+            ) and breaker.answered(started, (args, result)):
+                warn(
+                    "The cache %r keeps taking over %g s to answer, so the database is read. If it is "
+                    "meant to be that far away, raise AUTOCACHE['SOCKET_TIMEOUT'].",
+                    store.alias,
+                    breaker.slow_after,
+                )
             return result
 
         return cast(F, call)
@@ -121,19 +149,20 @@ class Store(ABC):
         self.alias = alias
         self.params: dict[str, Any] = settings.CACHES[alias]
         self.config = config()
-        self.breaker = Breaker()
+        self.breaker = Breaker(self.config.SOCKET_TIMEOUT)
         self.trusted_until: dict[str, float] = {}  # by database; see writing.recovery
         self.publish_at = monotonic() + PUBLISH_INTERVAL
-        self._key_function = get_key_func(self.params.get("KEY_FUNCTION"))
-        self._key_prefix, self._version = self.params.get("KEY_PREFIX", ""), self.params.get("VERSION", 1)
-        self.keys_vary = self._key_function is not default_key_func
-        # Stamps skip VERSION and KEY_FUNCTION: a write made under one version or tenant must
-        # reach what another has cached of the same row.
-        self.prefix = f"{self._key_prefix}:1:autocache:"
+        self._make_key, self.keys_vary = key_maker(alias)
+        # Stamps skip VERSION, KEY_FUNCTION and make_key: a write made under one version or tenant
+        # must reach what another has cached of the same row.
+        self.prefix = f"{self.params.get('KEY_PREFIX', '')}:1:autocache:"
         self.totals_key = f"{self.prefix}totals:{escape(alias)}"
 
     def full_key(self, key: str) -> str:
-        return str(self._key_function(safe_key(key), self._key_prefix, self._version))
+        return str(self._make_key(safe_key(key)))
+
+    def failed(self, error: Exception) -> None:
+        self.distrust()
 
     def distrust(self) -> None:
         # A new dict, so that a check that began before this failure cannot restore trust.

@@ -19,6 +19,7 @@ class DatabaseStore(GenericStore):
     """
 
     in_database = True
+    _used = False
 
     def _aliases(self) -> tuple[str, str]:
         with self.backend() as backend:
@@ -40,7 +41,9 @@ class DatabaseStore(GenericStore):
         # On PostgreSQL an error, such as a missing table, would spoil the site's transaction.
         risky = connections[write].vendor == "postgresql" and not self.can_write()
         with transaction.atomic(write) if risky else nullcontext():
-            return super()._get_many(keys)
+            found = super()._get_many(keys)
+        self._used = True
+        return found
 
     def hold(self, stamps: Sequence[str], holder: str) -> None:
         with suppress(Error):  # the release will meet it too, and report it
@@ -50,6 +53,7 @@ class DatabaseStore(GenericStore):
     def release(self, stamps: Sequence[str], holder: str) -> None:
         self._require_no_transaction()
         super().release(stamps, holder)
+        self._used = True
 
     @guarded(urgent=True)
     def _require_no_transaction(self) -> None:
@@ -57,9 +61,11 @@ class DatabaseStore(GenericStore):
             raise Refused("its database is in a transaction, so an invalidation waits until that has ended.")
 
     def publish(self) -> None:
+        if not self._used:
+            return  # as after tests that were kept from this database
         connection = self._connection()
         was_closed = connection.connection is None
-        with suppress(Error, RuntimeError):  # at exit, a test's database is gone or blocked
+        with suppress(Error, RuntimeError):  # at exit, a test runner may still be blocking it
             if self.can_write():
                 super().publish()
         if was_closed:

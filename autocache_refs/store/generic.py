@@ -8,23 +8,37 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from time import sleep, time
-from typing import Any
+from copy import copy
+from time import monotonic, sleep, time
+from typing import Any, cast
 
 from django.core.cache.backends.base import BaseCache
 from django.core.cache.backends.dummy import DummyCache
+from django.core.cache.backends.filebased import FileBasedCache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.cache.backends.memcached import BaseMemcachedCache, PyMemcacheCache
 from django.core.files import locks
 from django.utils.module_loading import import_string
 
-from autocache_refs.store.base import Claim, Fetched, Item, Refused, Store, Tokens, guarded, in_waves
+from autocache_refs.store.backends import backend_class, build
+from autocache_refs.store.base import (
+    MAX_IDLE_SECONDS,
+    Claim,
+    Fetched,
+    Item,
+    Refused,
+    Store,
+    Tokens,
+    guarded,
+    in_waves,
+    stamp_lifetime,
+)
 from autocache_refs.store.entry import checksum
 from autocache_refs.support.keys import digest
 
 HELD = "held"
-# Stamps are not renewed here, so they outlive entries by a wide margin.
-MIN_STAMP_TIMEOUT = 24 * 3600
+DROPPED = "dropped"
+DROP_ATTEMPTS = 3
 # Stamps past this many are created in one batch, though that can replace another reader's.
 MAX_ADDS = 4
 COMPRESS_FROM = 16 * 1024
@@ -33,7 +47,7 @@ MEMCACHED_MAX_VALUE = 1_000_000
 DAMAGE = (pickle.UnpicklingError, zlib.error, ValueError, EOFError, ImportError, AttributeError, LookupError)
 
 
-def _unchanged(key: str, prefix: str, version: int) -> str:
+def _unchanged(key: str, *args: Any, **kwargs: Any) -> str:
     return key if len(key) <= 250 else digest(key)
 
 
@@ -63,25 +77,32 @@ def _is_live(claim: Any) -> bool:
 class GenericStore(Store):
     def __init__(self, alias: str) -> None:
         super().__init__(alias)
-        self.backend_class: type[BaseCache] = import_string(self.params["BACKEND"])
-        self.can_fail = not issubclass(self.backend_class, LocMemCache | DummyCache)
-        self.max_value = (
-            MEMCACHED_MAX_VALUE if issubclass(self.backend_class, BaseMemcachedCache) else math.inf
+        self.backend_class = kind = backend_class(alias)
+        self.can_fail = not issubclass(kind, LocMemCache | DummyCache)
+        self.max_value = MEMCACHED_MAX_VALUE if issubclass(kind, BaseMemcachedCache) else math.inf
+        # Django's pylibmc backend does not look at what a deletion returns, and others are unknown.
+        self.may_hide_errors = (
+            self.can_fail and not self.in_database and kind not in (PyMemcacheCache, FileBasedCache)
         )
-        self._idle: list[BaseCache] = []
+        if not self.can_fail or self.in_database or issubclass(kind, FileBasedCache):
+            self.breaker.slow_after = math.inf  # SOCKET_TIMEOUT is no measure for these
+        self._idle: list[tuple[BaseCache, float]] = []
 
     @contextmanager
     def backend(self) -> Iterator[BaseCache]:
         """A backend instance for one caller at a time. One that failed is not used again."""
         try:
-            backend = self._idle.pop()
+            backend, last_used = self._idle.pop()
         except IndexError:
             backend = self._connect()
+        else:
+            if monotonic() - last_used > MAX_IDLE_SECONDS:
+                backend.close()
         yield backend
-        self._idle.append(backend)
+        self._idle.append((backend, monotonic()))
 
     def _connect(self) -> BaseCache:
-        """The site's backend, but taking full keys and hiding no error."""
+        """The site's backend, but taking full keys and hiding as few errors as it can."""
         options = dict(self.params.get("OPTIONS", {}))
         if "IGNORE_EXCEPTIONS" in options:
             options["IGNORE_EXCEPTIONS"] = False
@@ -91,8 +112,11 @@ class GenericStore(Store):
             # By default pymemcache silently skips a server that has just failed, then moves its keys.
             options |= {"ignore_exc": False, "default_noreply": False}
             options |= {"retry_attempts": 2**62, "retry_timeout": -1}
-        params = {**self.params, "OPTIONS": options, "KEY_FUNCTION": _unchanged}
-        return self.backend_class(params.pop("LOCATION", ""), params)  # type: ignore[call-arg]
+        backend: Any = build(self.alias, OPTIONS=options, KEY_FUNCTION=_unchanged)
+        if not isinstance(import_string(self.params["BACKEND"]), type):
+            backend = copy(backend)  # a function may hand out an instance that the site uses too
+        backend.make_key = backend.make_and_validate_key = _unchanged
+        return cast(BaseCache, backend)
 
     def can_write(self) -> bool:
         return True
@@ -144,12 +168,12 @@ class GenericStore(Store):
         missing = [key for key in keys if found.get(key) != HELD and not _token(found.get(key))]
         if missing and writable:
             token = "t:" + os.urandom(8).hex()
-            lifetime = None if timeout is None else max(math.ceil(2 * timeout), MIN_STAMP_TIMEOUT)
+            lifetime = stamp_lifetime(timeout)
             with self.backend() as backend:
                 added = [key for key in missing[:MAX_ADDS] if key not in found]
                 batch = dict.fromkeys(set(missing).difference(added), token)
                 lost = [key for key in added if not self.add(backend, key, token, lifetime)]
-                lost += backend.set_many(batch, lifetime) if batch else []
+                lost += (batch and backend.set_many(batch, lifetime)) or []
             found |= dict.fromkeys(missing, token) | dict.fromkeys(lost)
             found |= self._get_many(lost) if lost else {}
         return [_token(found.get(key)) for key in keys], True
@@ -195,9 +219,29 @@ class GenericStore(Store):
     def release(self, stamps: Sequence[str], holder: str) -> None:
         with self.backend() as backend:
             for wave in in_waves(stamps):
-                backend.delete_many([self.prefix + stamp for stamp in wave])
+                keys = [self.prefix + stamp for stamp in wave]
+                if self.may_hide_errors:
+                    self._overwrite(backend, keys)
+                backend.delete_many(keys)
 
-    @guarded()
+    def _overwrite(self, backend: BaseCache, keys: list[str]) -> None:
+        """See that the tokens are gone. A deleted key looks the same as an error that was hidden."""
+        earlier: dict[str, Any] = {}
+        for _ in range(DROP_ATTEMPTS):
+            backend.set_many(dict.fromkeys(keys, DROPPED), math.ceil(self.config.HOLD_TIMEOUT))
+            found = backend.get_many(keys) or {}
+            # A reader may have made a new token already. It is known to be new if it follows another.
+            keys = [
+                key
+                for key in keys
+                if found.get(key) is None
+                or (_token(found[key]) and earlier.setdefault(key, found[key]) == found[key])
+            ]
+            if not keys:
+                return
+        raise ConnectionError("An invalidation could not be read back, though the backend reported no error.")
+
+    @guarded(patient=True)
     def add_totals(self, counts: Mapping[str, int]) -> None:
         with self.backend() as backend:
             for _ in range(20):  # past that, a lost count is better than a stalled worker
@@ -207,7 +251,7 @@ class GenericStore(Store):
             backend.set(self.totals_key, dict(self._totals() + Counter(counts)), None)
             backend.delete(self._claim_key(self.totals_key))
 
-    @guarded()
+    @guarded(patient=True)
     def totals(self) -> dict[str, int]:
         return self._totals()
 

@@ -3,18 +3,22 @@
 from contextlib import suppress
 from time import monotonic
 
-from django.conf import settings
 from django.core.cache.backends.db import DatabaseCache
 from django.core.cache.backends.filebased import FileBasedCache
-from django.utils.module_loading import import_string
 
+from autocache_refs.store.backends import backend_class
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.store.database import DatabaseStore
 from autocache_refs.store.generic import FileStore, GenericStore
+from autocache_refs.store.redis.store import RedisStore
 from autocache_refs.support.resets import on_reset
 
-# By name, since neither redis-py nor django-redis need be installed.
-REDIS_BACKENDS = {"django.core.cache.backends.redis.RedisCache", "django_redis.cache.RedisCache"}
+# By name, since none of these packages need be installed.
+REDIS_BACKENDS = {
+    "django.core.cache.backends.redis.RedisCache",
+    "django_redis.cache.RedisCache",
+    "django_valkey.base.BaseValkeyCache",
+}
 
 open_stores: dict[str, Store] = {}
 on_reset(open_stores.clear)
@@ -26,10 +30,8 @@ def store_for(alias: str) -> Store:
 
 
 def _store_class(alias: str) -> type[Store]:
-    backend = import_string(settings.CACHES[alias]["BACKEND"])
+    backend = backend_class(alias)
     if any(f"{base.__module__}.{base.__name__}" in REDIS_BACKENDS for base in backend.__mro__):
-        from autocache_refs.store.redis.store import RedisStore
-
         return RedisStore
     if issubclass(backend, DatabaseCache):
         return DatabaseStore

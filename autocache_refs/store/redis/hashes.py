@@ -2,17 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from itertools import chain
+from time import monotonic
 from typing import Any
 
-from autocache_refs.store.redis.scripts import DELETE_UNCHANGED
+RECHECK_SECONDS = 60
 
 
 class Hashes:
-    def __init__(self, command: Callable[..., list[Any]]) -> None:
-        self._command = command
+    def __init__(
+        self, command: Callable[..., list[Any]], delete: Callable[[str, dict[bytes, bytes]], None]
+    ) -> None:
+        self._command, self._delete = command, delete
+        self._recheck_at = 0.0
 
     def set(self, key: str, values: dict[bytes, bytes]) -> int:
         """Returns the size of the hash."""
+        # A value that could never be deleted would be flushed again and again, over later writes.
+        if monotonic() >= self._recheck_at:
+            self._delete(key, {b"": b""})
+            self._recheck_at = monotonic() + RECHECK_SECONDS
         return int(self._command(key, (b"HSET", key, *chain(*values.items())), (b"HLEN", key))[1])
 
     def get(self, key: str, fields: list[bytes]) -> dict[bytes, bytes]:
@@ -26,4 +34,5 @@ class Hashes:
             yield from zip(flat[::2], flat[1::2], strict=True)
 
     def delete_unchanged(self, key: str, values: dict[bytes, bytes]) -> None:
-        self._command(key, (DELETE_UNCHANGED, 1, key, *chain(*values.items())))
+        if values:
+            self._delete(key, values)

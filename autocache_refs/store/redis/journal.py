@@ -3,8 +3,8 @@
 import os
 from typing import Any, NamedTuple
 
-from autocache_refs.store.redis.link import Command
 from autocache_refs.store.redis.scripts import OPEN_JOURNAL
+from autocache_refs.store.redis.wire import Command
 
 
 class Position(NamedTuple):

@@ -1,7 +1,8 @@
 """The Lua that keeps each step to one atomic command.
 
 A stamp's value is a token, or "hold:" followed by a 29-byte record for each holder: its
-16-byte id, then its deadline in milliseconds on the server's clock.
+16-byte id, then its deadline in milliseconds on the server's clock, or on the writer's where
+TIME is not allowed.
 """
 
 import hashlib
@@ -69,15 +70,15 @@ return values
 )
 
 # KEYS: stamps, then the journal if ARGV[2] is not 0.
-# ARGV: the holder, the journal's length, the length of the keys' prefix, a lifetime in ms.
+# ARGV: the holder, the journal's length, the length of the keys' prefix, a lifetime in ms, the time in ms.
 _WRITER = """
 local holder, length = ARGV[1], tonumber(ARGV[2])
 local count = length > 0 and #KEYS - 1 or #KEYS
 local now
 local function clock()
   if not now then
-    local time = redis.call('TIME')
-    now = time[1] * 1000 + math.floor(time[2] / 1000)
+    local time = redis.pcall('TIME')
+    now = time[1] and time[1] * 1000 + math.floor(time[2] / 1000) or tonumber(ARGV[5])
   end
   return now
 end
@@ -151,14 +152,9 @@ journal(names)
 # KEYS: the journal. ARGV: a nonce. Returns the newest record, starting the journal if there is none.
 OPEN_JOURNAL = script("""
 local newest = redis.pcall('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)
-if newest[1] then return newest end
+if newest[1] or (newest.err and not string.find(newest.err, 'WRONGTYPE')) then return newest end
 redis.call('DEL', KEYS[1])
 return {{redis.call('XADD', KEYS[1], '*', ARGV[1], ''), {ARGV[1], ''}}}
-""")
-
-# KEYS: the totals. ARGV: names and amounts.
-ADD_TOTALS = script("""
-for i = 1, #ARGV, 2 do redis.pcall('HINCRBY', KEYS[1], ARGV[i], ARGV[i + 1]) end
 """)
 
 # KEYS: a hash. ARGV: fields and values. Deletes each field that still has that value.

@@ -1,18 +1,18 @@
-"""The store for django-redis and Django's Redis backend: their servers, without their serializers."""
+"""The store for the Redis and Valkey backends: their servers, without their serializers."""
 
 import os
 import re
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from time import monotonic
+from time import monotonic, time
 from typing import Any
-
-from redis.exceptions import OutOfMemoryError, ResponseError
 
 from autocache_refs.store.base import (
     PUBLISH_INTERVAL,
     Claim,
+    Crowded,
     Fetched,
     Item,
     Refused,
@@ -23,29 +23,34 @@ from autocache_refs.store.base import (
 )
 from autocache_refs.store.entry import CHECKSUM_SIZE
 from autocache_refs.store.local import LocalTier, Ticket
-from autocache_refs.store.redis import journal, scripts
+from autocache_refs.store.redis import journal, plain, scripts
+from autocache_refs.store.redis.cluster import survey
+from autocache_refs.store.redis.discovery import discover
+from autocache_refs.store.redis.driver import CLUSTER_ERRORS, ErrorReply
 from autocache_refs.store.redis.hashes import Hashes
-from autocache_refs.store.redis.link import Command
 from autocache_refs.store.redis.nodes import Node
-from autocache_refs.store.redis.topology import MAX_KEYS_PER_COMMAND, Job, Reply, Topology, discover, exchange
+from autocache_refs.store.redis.topology import (
+    MAX_KEYS_PER_COMMAND,
+    Job,
+    Reply,
+    Topology,
+    by_key,
+    checked,
+    exchange,
+)
+from autocache_refs.store.redis.wire import Command
 from autocache_refs.support.counters import publishing
+from autocache_refs.support.logs import warn
 from autocache_refs.support.scopes import current_scope
 
 # Over several nodes, each row reads one of this many copies of its generation, so no node has them all.
 SPREAD = 16
+# What a server has refused is not asked of it again for this long.
+REFUSAL_SECONDS = 60
 
 
 def milliseconds(seconds: float) -> int:
     return min(max(int(seconds * 1000), 1), 10**13)
-
-
-def checked(reply: Reply) -> Any:
-    value = reply[0]
-    if isinstance(value, OutOfMemoryError) or (isinstance(value, ResponseError) and "OOM " in str(value)):
-        raise Refused(value)
-    if isinstance(value, Exception):
-        raise value
-    return value
 
 
 class RedisStore(Store):
@@ -55,24 +60,46 @@ class RedisStore(Store):
     def __init__(self, alias: str) -> None:
         super().__init__(alias)
         self.tier = LocalTier(self.config.LOCAL_SIZE) if self.config.LOCAL_SIZE else None
-        self.hashes = Hashes(self.command)
+        self.hashes = Hashes(self.command, self._delete_unchanged)
         self.journal_key = f"{self.prefix}journal"
         self._topology: Topology | None = None
+        self._discovering = threading.Lock()
+        self._no_scripts_until = self._no_journal_until = self._no_transactions_until = 0.0
 
     @property
     def topology(self) -> Topology:
-        if self._topology is None:
+        known = self._topology
+        return self._discover() if known is None or known.obsolete else known
+
+    def _discover(self) -> Topology:
+        # One thread at a time, or each would have a pool of its own.
+        if not self._discovering.acquire(timeout=self.config.SOCKET_TIMEOUT):
+            raise Crowded("another thread is still connecting.")
+        try:
+            if (known := self._topology) is not None and not known.obsolete:
+                return known
             found = discover(self.alias, f"{self.prefix}incarnation", self._moved)
-            self.spread = 1 if found.single else SPREAD
-            self._topology = found
-        return self._topology
+            if known is not None:
+                self._moved()
+                self._empty_tier()
+            self.spread, self._topology = 1 if found.single else SPREAD, found
+            return found
+        finally:
+            self._discovering.release()
 
     def _moved(self) -> None:
         self.moves += 1
         self.distrust()
+        if self._topology is not None and not self._topology.single:
+            self._topology.doubt()
+
+    def failed(self, error: Exception) -> None:
+        super().failed(error)
+        if isinstance(error, ErrorReply) and error.code in CLUSTER_ERRORS and self._topology is not None:
+            self._topology.doubt()
 
     def exact_spread(self) -> int:
-        if self._topology is None:
+        if self._topology is None or self._topology.obsolete:
             self._connect()
         return self.spread
 
@@ -80,38 +107,82 @@ class RedisStore(Store):
     def _connect(self) -> Topology:
         return self.topology
 
+    def _may_script(self) -> bool:
+        return monotonic() >= self._no_scripts_until and not self.topology.opaque
+
+    def _scripts_ran(self, replies: list[Reply]) -> bool:
+        """False if the server will not run them, so that ordinary commands must do their work."""
+        for reply in replies:
+            error = reply[0]
+            if type(error) is ErrorReply and error.is_refusal:
+                # Some services take any keys in an MGET and not in a script. A real cluster takes neither.
+                if error.code == "CROSSSLOT" and self.topology.single and survey(self.topology.node):
+                    raise error
+                warn("The cache %r refused a script, so slower commands are used. %s", self.alias, error)
+                self._no_scripts_until = self._no_journal_until = monotonic() + REFUSAL_SECONDS
+                self._empty_tier()
+                return False
+            checked(reply)
+        return True
+
+    def _empty_tier(self) -> None:
+        if self.tier is not None:
+            self.tier.catch_up(self.tier.clock, monotonic(), None, None)
+
     def _run(self, jobs: list[Job], urgent: bool = False) -> list[Reply]:
         """Run jobs, and let the counters ride along now and then."""
         if monotonic() < self.publish_at:
             return self.topology.run(jobs, urgent)
         self.publish_at = monotonic() + PUBLISH_INTERVAL
         with publishing(self.alias) as counts:
-            riders = [(self.totals_key, self._totals_command(counts))] if counts else []
-            return self.topology.run([*jobs, *riders], urgent)[: len(jobs)]
+            return self.topology.run([*jobs, *self._totals_jobs(counts)], urgent)[: len(jobs)]
 
     def _run_caught_up(self, jobs: list[Job], urgent: bool = False) -> tuple[list[Reply], Ticket | None]:
         """Run jobs, and catch the local tier up in the same round trip."""
         tier = self.tier
-        if tier is None or not self.topology.single:
+        if tier is None or not (topology := self.topology).single:
+            return self._run(jobs, urgent), None
+        ticket, position, started = tier.clock, tier.position, monotonic()
+        if started < self._no_journal_until or topology.opaque:
             return self._run(jobs, urgent), None
         # The journal goes first: whatever it does not report happens after the jobs began.
-        ticket, position, started = tier.clock, tier.position, monotonic()
         first, *replies = self._run([("", journal.question(self.journal_key, position)), *jobs], urgent)
+        if type(first[0]) is ErrorReply and first[0].is_refusal:
+            warn(
+                "The cache %r refused to read the journal, so there is no local tier. %s",
+                self.alias,
+                first[0],
+            )
+            self._no_journal_until = started + REFUSAL_SECONDS
         return replies, tier.catch_up(ticket, started, *journal.answer(position, *first))
 
-    def _run_after_query(self, jobs: list[Job], urgent: bool = False) -> None:
+    def _run_after_query(self, jobs: list[Job], urgent: bool = False) -> list[Reply]:
         """In a scope, the next read would have to catch up because of that query, so do it now."""
         ahead = current_scope.get() is not None and self.tier is not None and self.tier.used
-        for reply in self._run_caught_up(jobs, urgent)[0] if ahead else self._run(jobs, urgent):
-            checked(reply)
+        return self._run_caught_up(jobs, urgent)[0] if ahead else self._run(jobs, urgent)
 
-    def _totals_command(self, counts: Mapping[str, int]) -> Command:
-        return (scripts.ADD_TOTALS, 1, self.totals_key, *chain.from_iterable(counts.items()))
+    def _totals_jobs(self, counts: Mapping[str, int]) -> list[Job]:
+        return [(self.totals_key, (b"HINCRBY", self.totals_key, *count)) for count in counts.items()]
 
-    @guarded()
+    @guarded(patient=True)
     def command(self, key: str, *commands: Command) -> list[Any]:
         """Run commands that are all about one key, in one round trip."""
         return [checked(reply) for reply in self._run([(key, command) for command in commands])]
+
+    @guarded(patient=True)
+    def _delete_unchanged(self, key: str, values: dict[bytes, bytes]) -> None:
+        job = (key, (scripts.DELETE_UNCHANGED, 1, key, *chain(*values.items())))
+        if self._may_script() and self._scripts_ran(self._run([job])):
+            return
+        if monotonic() >= self._no_transactions_until:
+            try:
+                plain.delete_unchanged(self.topology, key, values)
+                return
+            except ErrorReply as error:
+                if not error.is_refusal:
+                    raise
+                self._no_transactions_until = monotonic() + REFUSAL_SECONDS
+        raise Refused("write-back needs either scripts or WATCH, MULTI and EXEC.")
 
     @guarded()
     def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
@@ -121,7 +192,7 @@ class RedisStore(Store):
         replies, ticket = self._run_caught_up([(group[0], (b"MGET", *group)) for group in groups])
         if not groups:
             return Fetched([], [], ticket)
-        values, tokens = _by_key(groups, replies)
+        values, tokens = by_key(groups, replies)
         return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys], ticket)
 
     def fetch_for_fill(
@@ -130,23 +201,30 @@ class RedisStore(Store):
         # Without a local tier most fetches are hits, which a plain MGET serves with less work for Redis.
         if self.tier is None or self.tier.position is None:
             return self.fetch([key], stamps)
-        return self._fetch_or_take(key, [*stamps, *more], len(stamps), timeout)
+        return self._fetch_or_take(key, [*stamps, *more], len(stamps), timeout) or self.fetch([key], stamps)
 
     @guarded()
-    def _fetch_or_take(self, key: str, stamps: list[str], needed: int, timeout: float | None) -> Fetched:
+    def _fetch_or_take(
+        self, key: str, stamps: list[str], needed: int, timeout: float | None
+    ) -> Fetched | None:
+        if not (self._may_script() and self.topology.single):
+            return None
         keys = [self._claim_key(key), key, *(self.prefix + stamp for stamp in stamps)]
         claim = (needed, milliseconds(self.config.FILL_TIMEOUT))
         (reply,), ticket = self._run_caught_up(
             [(key, partial(_taking, scripts.FETCH_OR_TAKE, keys, timeout, claim))]
         )
-        won, value, *values = checked(reply)
+        if not self._scripts_ran([reply]):
+            return None
+        won, value, *values = reply[0]
         tokens = [each if each and each.startswith(reply[1]) else None for each in values]
         return Fetched([value], tokens, ticket, bool(won))
 
     @guarded()
     def take(self, stamps: Sequence[str], timeout: float | None, claim: Claim | None) -> tuple[Tokens, bool]:
         keys = [self.prefix + stamp for stamp in stamps]
-        groups = self.topology.groups(keys)
+        scripted = self._may_script()
+        groups = self.topology.groups(keys) if scripted else []
         jobs: list[Job] = [(group[0], partial(_taking, scripts.TAKE, group, timeout, ())) for group in groups]
         if claim is not None:
             key = self._claim_key(claim.key)
@@ -154,7 +232,10 @@ class RedisStore(Store):
             jobs.append((claim.key, (b"GETRANGE", claim.key, -CHECKSUM_SIZE, -1)))
         replies = self._run(jobs)
         won = claim is None or self._won(claim, *replies[len(groups) :])
-        tokens = _by_key(groups, replies[: len(groups)])[1]
+        if scripted and self._scripts_ran(replies[: len(groups)]):
+            tokens = by_key(groups, replies[: len(groups)])[1]
+        else:
+            tokens = plain.take(self.topology, keys, timeout)
         return [tokens[key] for key in keys], won
 
     def _won(self, claim: Claim, claimed: Reply, stored: Reply) -> bool:
@@ -179,7 +260,8 @@ class RedisStore(Store):
         if claimed is not None:
             key = self._claim_key(claimed)
             jobs.append((key, (b"DEL", key)))
-        self._run_after_query(jobs)
+        for reply in self._run_after_query(jobs):
+            checked(reply)
 
     def is_claimed(self, key: str) -> bool:
         key = self._claim_key(key)
@@ -190,24 +272,39 @@ class RedisStore(Store):
 
     @guarded(urgent=True)
     def hold(self, stamps: Sequence[str], holder: str) -> None:
-        for wave in self._waves(stamps):
-            for reply in self._run(self._write_jobs(scripts.HOLD, wave, holder), urgent=True):
-                checked(reply)
+        self._write(scripts.HOLD, stamps, holder)
 
     @guarded(urgent=True)
     def release(self, stamps: Sequence[str], holder: str) -> None:
-        for wave in self._waves(stamps):
-            self._run_after_query(self._write_jobs(scripts.RELEASE, wave, holder), urgent=True)
+        self._write(scripts.RELEASE, stamps, holder)
 
-    def _waves(self, stamps: Sequence[str]) -> Sequence[Sequence[str]]:
-        in_one_script = self.topology.single and len(stamps) <= MAX_KEYS_PER_COMMAND
-        return [stamps] if in_one_script else in_waves(stamps)
+    def _write(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> None:
+        topology, holding = self.topology, script is scripts.HOLD
+        if not topology.single:
+            stamps = _with_every_copy(stamps)
+        if self._may_script():
+            run = self._run if holding else self._run_after_query
+            in_one_script = topology.single and len(stamps) <= MAX_KEYS_PER_COMMAND
+            waves: Sequence[Sequence[str]] = [stamps] if in_one_script else in_waves(stamps)
+            if all(self._scripts_ran(run(self._write_jobs(script, wave, holder), True)) for wave in waves):
+                return
+        ordered = in_waves(stamps)
+        for wave in ordered:
+            keys = [self.prefix + stamp for stamp in wave]
+            if holding:
+                plain.hold(topology, keys, milliseconds(self.config.HOLD_TIMEOUT))
+            else:
+                plain.release(topology, keys)
+        # Last, so that no tier can admit an entry after it has read the record that drops it.
+        if topology.single:
+            plain.announce(topology, self.journal_key, [*chain(*ordered)], holder, self.config.JOURNAL_LENGTH)
 
     def _write_jobs(self, script: scripts.Script, stamps: Sequence[str], holder: str) -> list[Job]:
         topology, prefix = self.topology, self.prefix
         # Journaled whatever this process's LOCAL_SIZE is: other processes may have a tier.
         extra, length = ([self.journal_key], self.config.JOURNAL_LENGTH) if topology.single else ([], 0)
-        arguments = (holder, length, len(prefix.encode()), milliseconds(self.config.HOLD_TIMEOUT))
+        lifetime = milliseconds(self.config.HOLD_TIMEOUT)
+        arguments = (holder, length, len(prefix.encode()), lifetime, milliseconds(time()))
         return [
             (group[0], (script, len(group) + len(extra), *group, *extra, *arguments))
             for group in topology.groups([prefix + stamp for stamp in stamps])
@@ -221,14 +318,15 @@ class RedisStore(Store):
                 cursor, keys = self._scan_once(node, cursor or b"0", pattern)
                 yield from (key.decode(errors="replace") for key in keys)
 
-    @guarded()
+    @guarded(patient=True)
     def _scan_once(self, node: Node, cursor: bytes, pattern: str) -> Any:
         return checked(
             exchange({node: [(b"SCAN", cursor, b"MATCH", pattern, b"COUNT", 1000)]}, False)[node][0]
         )
 
+    @guarded(patient=True)
     def add_totals(self, counts: Mapping[str, int]) -> None:
-        self.command(self.totals_key, self._totals_command(counts))
+        self.topology.run(self._totals_jobs(counts))
 
     def totals(self) -> dict[str, int]:
         (flat,) = self.command(self.totals_key, (b"HGETALL", self.totals_key))
@@ -243,13 +341,9 @@ def _taking(
     return (script, len(keys), *keys, token, len(incarnation), lifetime, *more)
 
 
-def _by_key(groups: list[list[str]], replies: list[Reply]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each key's value, and that value again where it is a token of the server that answered."""
-    values: dict[str, Any] = {}
-    tokens: dict[str, Any] = {}
-    for group, reply in zip(groups, replies, strict=True):
-        incarnation = reply[1]
-        for key, value in zip(group, checked(reply), strict=True):
-            values[key] = value
-            tokens[key] = value if value and value.startswith(incarnation) else None
-    return values, tokens
+def _with_every_copy(stamps: Sequence[str]) -> list[str]:
+    """A writer may have named a generation's copies before the server turned out to be one of several."""
+    firsts = [stamp for stamp in stamps if stamp.endswith(":g0") and stamp.count(":") == 2]
+    return list(
+        dict.fromkeys([*stamps, *(f"{each[:-1]}{copy}" for each in firsts for copy in range(SPREAD))])
+    )

@@ -1,19 +1,13 @@
 """Which node has a key, and one round trip to all the nodes that a batch needs."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Hashable, Sequence
-from copy import copy
 from itertools import repeat
 from typing import Any
 
-from django.core.cache import caches
-from redis.crc import key_slot
-from redis.exceptions import AskError, ConnectionError, MovedError, ResponseError
-
-from autocache_refs.internals.framework import redis_cache_client
-from autocache_refs.store.base import Refused
-from autocache_refs.store.redis.link import Call, Link
-from autocache_refs.store.redis.nodes import Node, SentinelNode
+from autocache_refs.store.base import Crowded, Refused
+from autocache_refs.store.redis.driver import ErrorReply
+from autocache_refs.store.redis.link import Call, Link, Retry
+from autocache_refs.store.redis.nodes import Node
 from autocache_refs.support.conf import config
 
 # A call, and one of its keys to route it by.
@@ -22,16 +16,36 @@ Job = tuple[str, Call]
 Reply = tuple[Any, bytes]
 
 MAX_KEYS_PER_COMMAND = 500
-MAX_REDIRECTS = 5
+
+
+def checked(reply: Reply) -> Any:
+    value = reply[0]
+    if type(value) is ErrorReply:
+        raise Refused(value) if value.is_out_of_memory else value
+    return value
+
+
+def by_key(groups: list[list[str]], replies: list[Reply]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each key's value, and that value again where it is a token of the server that answered."""
+    values: dict[str, Any] = {}
+    tokens: dict[str, Any] = {}
+    for group, reply in zip(groups, replies, strict=True):
+        incarnation = reply[1]
+        for key, value in zip(group, checked(reply), strict=True):
+            values[key] = value
+            tokens[key] = value if value and value.startswith(incarnation) else None
+    return values, tokens
 
 
 def exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[Reply]]:
     """Send to every node before reading from any. Every command is safe to send twice."""
     try:
         return _exchange(batches, urgent)
-    except ConnectionError:
+    except Exception as error:
         # Idle connections are closed by servers and proxies as a matter of course.
-        return _exchange(batches, urgent)
+        if not any(isinstance(error, (Retry, node.driver.ConnectionError)) for node in batches):
+            raise
+    return _exchange(batches, urgent)
 
 
 def _exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[Reply]]:
@@ -39,19 +53,25 @@ def _exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[
     replies: dict[Node, list[Reply]] = {}
     wanted = config().WAIT_FOR_REPLICAS if urgent else None
     try:
-        for node, calls in batches.items():
-            link = links[node] = node.borrow(urgent)
-            link.send([*calls, _wait(link, wanted)] if wanted else calls)
+        # Always in one order, or two callers could each have the last link that the other waits for.
+        for node in batches if len(batches) == 1 else sorted(batches, key=id):
+            links[node] = node.borrow(urgent)
+        for node, link in links.items():
+            link.send([*batches[node], _wait(link, wanted)] if wanted else batches[node])
         for node, link in links.items():
             replies[node] = list(zip(link.receive(), repeat(link.incarnation)))
+    except Crowded:
+        for node, link in links.items():
+            node.pool.give_back(link)
+        raise
     except BaseException:
-        for link in links.values():
-            link.close()
+        for node, link in links.items():
+            node.pool.discard(link)
         for node in batches:
             node.forget_links()
         raise
     for node, link in links.items():
-        node.give_back(link)
+        node.pool.give_back(link)
     if wanted:
         for node, link in links.items():
             confirmed, needed = replies[node].pop()[0], _wait(link, wanted)[1]
@@ -72,9 +92,19 @@ class Topology:
     """One primary. Replicas are never read: they may lag behind an invalidation."""
 
     single = True
+    obsolete = False  # the servers must be discovered again
 
     def __init__(self, node: Node) -> None:
         self.node = node
+
+    @property
+    def opaque(self) -> bool:
+        """Whether this may be a proxy over several servers, which would run a script on just one of them."""
+        return self.single and (self.node.anonymous or self.node.hangs_up)
+
+    def doubt(self) -> None:
+        """A server has answered as a cluster's node does when it is asked for the wrong keys."""
+        self.obsolete = self.single
 
     def node_for(self, key: str) -> Node:
         return self.node
@@ -107,7 +137,7 @@ class Topology:
 
 
 class Shards(Topology):
-    """django-redis's ShardClient, with its own ring."""
+    """The ShardClient of django-redis or django-valkey, with its own ring."""
 
     single = False
 
@@ -119,103 +149,3 @@ class Shards(Topology):
 
     def primaries(self) -> list[Node]:
         return list(self.nodes.values())
-
-
-class Cluster(Topology):
-    """Redis Cluster. redis-py's own client cannot say which server answered, which tokens need."""
-
-    single = False
-
-    def __init__(self, seed: Node, slots: list[Any]) -> None:
-        self.node = seed
-        self.nodes: dict[tuple[str, int], Node] = {}
-        self.outdated = False
-        self._learn(slots)
-
-    def node_for(self, key: str) -> Node:
-        starts, owners = self.map
-        return owners[bisect_right(starts, key_slot(key.encode())) - 1]
-
-    def primaries(self) -> list[Node]:
-        return list(dict.fromkeys(self.map[1]))
-
-    def group_of(self, key: str) -> Hashable:
-        # One key a command: while a slot migrates, its keys are on two nodes.
-        return key
-
-    def run(self, jobs: Sequence[Job], urgent: bool = False) -> list[Reply]:
-        if self.outdated:
-            self._refresh()
-        try:
-            replies = super().run(jobs, urgent)
-            return [self._follow(call, reply, urgent) for (_, call), reply in zip(jobs, replies, strict=True)]
-        except Exception:
-            self.outdated = True
-            raise
-
-    def _follow(self, call: Call, reply: Reply, urgent: bool) -> Reply:
-        for _ in range(MAX_REDIRECTS):
-            error = reply[0]
-            if not isinstance(error, AskError):  # MovedError is one too
-                break
-            moved = isinstance(error, MovedError)
-            self.outdated |= moved
-            node = self._node_at(error.host, error.port)
-            reply = exchange({node: [call] if moved else [("ASKING",), call]}, urgent)[node][-1]
-        return reply
-
-    def _node_at(self, host: str, port: int) -> Node:
-        host = host or str(self.node.options["host"])
-        if (host, port) not in self.nodes:
-            node = copy(self.node)
-            node.options, node.idle, node.incarnation = node.options | {"host": host, "port": port}, [], b""
-            self.nodes.setdefault((host, port), node)
-        return self.nodes[host, port]
-
-    def _learn(self, slots: list[Any]) -> None:
-        ranges = sorted((start, primary) for start, _, primary, *_ in slots)
-        if not ranges:
-            raise ConnectionError("The cluster has no slots assigned.")
-        owners = [self._node_at((primary[0] or b"").decode(), primary[1]) for _, primary in ranges]
-        self.map = [start for start, _ in ranges], owners
-
-    def _refresh(self) -> None:
-        """Ask one node, a different one each time, so that a dead node costs a single timeout."""
-        address = next(iter(self.nodes))
-        node = self.nodes[address] = self.nodes.pop(address)
-        self._learn(_cluster_slots(node) or [])
-        self.outdated = False
-
-
-def _cluster_slots(node: Node) -> list[Any] | None:
-    """Asked on a bare connection, since a cluster's replica can answer this too."""
-    connection = node.connection_class(**node.options)
-    try:
-        connection.send_command("CLUSTER", "SLOTS")
-        slots: list[Any] = connection.read_response()
-    except ResponseError:
-        return None
-    finally:
-        connection.disconnect()
-    return slots
-
-
-def discover(alias: str, marker_key: str, on_move: Callable[[], None]) -> Topology:
-    """Work out the servers behind a backend from its own clients."""
-
-    def node(pool: Any) -> Node:
-        kind = SentinelNode if hasattr(pool, "sentinel_manager") else Node
-        return kind(pool, config().SOCKET_TIMEOUT, marker_key, on_move)
-
-    backend: Any = caches.create_connection(alias)
-    wrapper = getattr(backend, "client", None) or redis_cache_client(backend)
-    if shards := getattr(wrapper, "_serverdict", None):
-        return Shards(
-            {name: node(each.connection_pool) for name, each in shards.items()}, wrapper.get_server_name
-        )
-    client = wrapper.get_client(write=True)
-    if hasattr(client, "get_default_node"):  # a RedisCluster
-        client = client.get_redis_connection(client.get_default_node())
-    seed = node(client.connection_pool)
-    slots = None if isinstance(seed, SentinelNode) else _cluster_slots(seed)
-    return Topology(seed) if slots is None else Cluster(seed, slots)
