@@ -8,13 +8,14 @@ from django.db.backends.signals import connection_created
 from django.db.models.signals import class_prepared
 
 from autocache_refs import checks, controllers
-from autocache_refs.internals.framework import wrap_async_requests
+from autocache_refs.internals.framework import before_test_database_ends, wrap_async_requests
 from autocache_refs.operations import write_through
 from autocache_refs.reading import deletions
 from autocache_refs.schema.options import overrides
 from autocache_refs.schema.tables import watched
 from autocache_refs.store import stores
 from autocache_refs.support import counters, scopes
+from autocache_refs.support.background import background
 from autocache_refs.support.resets import reset
 from autocache_refs.writing import tracker
 
@@ -61,6 +62,7 @@ def _install_hooks() -> None:
     setting_changed.connect(_on_setting_changed)
     class_prepared.connect(_on_late_model)
     atexit.register(stores.publish_all)
+    before_test_database_ends(_after_tests)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_after_fork)
 
@@ -78,6 +80,12 @@ def _on_setting_changed(setting: str, **kwargs: Any) -> None:
 def _on_late_model(sender: Any, **kwargs: Any) -> None:
     if sender._meta.apps is apps:
         reset()
+
+
+def _after_tests() -> None:
+    """No refresh, write-back timer or unpublished count of the tests' may reach the real database."""
+    background.abandon(seconds=10)
+    reset()
 
 
 def _after_fork() -> None:

@@ -8,11 +8,11 @@ from django.apps import apps
 from django.conf import settings
 from django.core import checks
 from django.core.cache.backends.locmem import LocMemCache
-from django.utils.module_loading import import_string
 
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
+from autocache_refs.store.backends import backend_class
 from autocache_refs.support import conf
 
 Messages = Iterator[checks.CheckMessage]
@@ -91,7 +91,7 @@ def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
             id="autocache_refs.W001",
         )
         for alias in backends_in_use()
-        if issubclass(import_string(settings.CACHES[alias]["BACKEND"]), LocMemCache)
+        if issubclass(backend_class(alias), LocMemCache)
     ]
 
 

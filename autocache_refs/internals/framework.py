@@ -8,6 +8,7 @@ from typing import Any
 
 from django.core.handlers.base import BaseHandler
 from django.db import router
+from django.db.backends.base.creation import BaseDatabaseCreation
 
 
 def wrap_async_requests(context: Callable[[], AbstractContextManager[None]]) -> None:
@@ -23,6 +24,18 @@ def wrap_async_requests(context: Callable[[], AbstractContextManager[None]]) -> 
 
     get_response_async.wrapped_in = context  # type: ignore[attr-defined]
     BaseHandler.get_response_async = get_response_async  # type: ignore[method-assign, assignment]
+
+
+def before_test_database_ends(callback: Callable[[], None]) -> None:
+    """After that, the same alias means the real database."""
+    original = BaseDatabaseCreation.destroy_test_db
+
+    @functools.wraps(original)
+    def destroy_test_db(*args: Any, **kwargs: Any) -> Any:
+        callback()
+        return original(*args, **kwargs)
+
+    BaseDatabaseCreation.destroy_test_db = destroy_test_db  # type: ignore[method-assign]
 
 
 def test_worker_number() -> int:

@@ -43,6 +43,13 @@ class Background:
             self._pending.add(key)
             self._queue.append((key, refresh))
 
+    def abandon(self, seconds: float) -> None:
+        """Forget the refreshes that wait, and give those that have begun so long to end."""
+        with self.changed:
+            self._pending.difference_update(key for key, _ in self._queue)
+            self._queue.clear()
+            self.changed.wait_for(lambda: not self.threads, seconds)
+
     def _work(self) -> None:
         done: Hashable = None
         while True:
