@@ -9,10 +9,12 @@ from autocache_refs.references.backends.http import HTTPBackend
 from autocache_refs.references.backends.redis import RedisBackend
 from autocache_refs.references.database.audit import AuditPayload, AuditTrailWriter
 from autocache_refs.references.errors import InvalidData, ReadOnlyBackend, SourceError
+from autocache_refs.references.horde.categories import MODEL_REFERENCE_CATEGORY
 from autocache_refs.references.kinds import AuditDomain, AuditOperation, ReplicateMode
 from autocache_refs.references.manager import ModelReferenceManager
 
 __all__ = [
+    "MODEL_REFERENCE_CATEGORY",
     "AuditDomain",
     "AuditOperation",
     "AuditPayload",

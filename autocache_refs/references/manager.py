@@ -1,5 +1,6 @@
 """The backend that the settings describe."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,9 @@ def _build(where: str, spec: dict[str, Any], mode: ReplicateMode | None) -> Mode
         if isinstance(value, dict) and "BACKEND" in value:
             arguments[name] = _build(f"{where}[{name!r}]", value, mode if wraps else None)
     if mode is not None and not wraps:
-        arguments["mode"] = mode
+        takes = inspect.signature(kind).parameters
+        arguments.pop("replicate_mode", None)
+        arguments["replicate_mode" if "replicate_mode" in takes and "mode" not in takes else "mode"] = mode
     try:
         backend: ModelReferenceBackend = kind(**arguments)
     except (TypeError, ImproperlyConfigured) as error:

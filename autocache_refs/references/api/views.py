@@ -1,5 +1,8 @@
 """Reading categories and records."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 from django.http import HttpRequest
 
 from autocache_refs.references.api.routing import UNREADABLE, Refused, reading
@@ -8,6 +11,8 @@ from autocache_refs.references.kinds import AuditDomain
 from autocache_refs.references.manager import ModelReferenceManager
 from autocache_refs.references.records import Snapshot
 from autocache_refs.references.sources.layout import category_of
+
+T = TypeVar("T")
 
 
 class NoCategory(Refused):
@@ -32,9 +37,19 @@ def _require(manager: ModelReferenceManager, category: str) -> None:
         raise NoCategory(category)
 
 
+def _ask(manager: ModelReferenceManager, read: Callable[..., T], category: str, *more: Any) -> T | None:
+    """A site's backend may be written for a fixed set of names, and a visitor can ask for any."""
+    try:
+        return read(category, *more)
+    except (AttributeError, LookupError, ValueError):
+        if category in manager.list_categories():
+            raise
+        return None
+
+
 def category(request: HttpRequest, manager: ModelReferenceManager, category: str) -> Snapshot:
     with reading(manager):
-        found = manager._served(category, AuditDomain.V2)
+        found = _ask(manager, manager._served, category, AuditDomain.V2)
         if found is None:
             _require(manager, category)
             raise Refused(503, UNREADABLE)
@@ -43,7 +58,7 @@ def category(request: HttpRequest, manager: ModelReferenceManager, category: str
 
 def legacy_category(request: HttpRequest, manager: ModelReferenceManager, category: str) -> Snapshot:
     with reading(manager):
-        found = manager._served(category, AuditDomain.LEGACY)
+        found = _ask(manager, manager._served, category, AuditDomain.LEGACY)
         if found is None and category not in manager.list_categories():
             category = category_of(f"{category.removesuffix('.json')}.json", AuditDomain.LEGACY)
             _require(manager, category)
@@ -55,7 +70,7 @@ def legacy_category(request: HttpRequest, manager: ModelReferenceManager, catego
 
 def record(request: HttpRequest, manager: ModelReferenceManager, category: str, name: str) -> Snapshot:
     with reading(manager):
-        found = manager.get_model(category, name)
+        found = _ask(manager, manager.get_model, category, name)
         if found is None:
             _require(manager, category)
             raise NoRecord(category, name)

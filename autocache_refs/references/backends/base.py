@@ -9,13 +9,15 @@ from asgiref.sync import sync_to_async
 
 from autocache_refs.references.database.audit import AuditTrailWriter, Author
 from autocache_refs.references.errors import ReadOnlyBackend, SourceError
+from autocache_refs.references.horde.categories import KNOWN, as_member
+from autocache_refs.references.horde.subclasses import HordeNames
 from autocache_refs.references.kinds import AuditDomain, Record, Records, ReplicateMode
 from autocache_refs.references.records import Snapshot, dumps
 from autocache_refs.support import validators as v
 from autocache_refs.support.logs import logger, warn
 
 
-class ModelReferenceBackend(ABC):
+class ModelReferenceBackend(HordeNames, ABC):
     """A subclass needs `fetch_category` and `list_categories`. Every result is the caller's own copy."""
 
     # Whether async calls must run in the thread that has the caller's database connection.
@@ -23,7 +25,7 @@ class ModelReferenceBackend(ABC):
 
     def __init__(self, mode: ReplicateMode | str = ReplicateMode.REPLICA) -> None:
         self.mode: ReplicateMode = v.clean("mode", mode, v.one_of(*ReplicateMode))
-        self.audit_writer = AuditTrailWriter()
+        self.audit_writer = vars(self).get("audit_writer") or AuditTrailWriter()  # a subclass may be first
         self._callbacks: list[Callable[[str], object]] = []
 
     # Reading.
@@ -36,7 +38,11 @@ class ModelReferenceBackend(ABC):
         """Raises SourceError if the names cannot be found out."""
         if type(self).fetch_all_categories is ModelReferenceBackend.fetch_all_categories:
             raise NotImplementedError(f"{type(self).__name__} needs a list_categories() method.")
-        return list(self.fetch_all_categories())
+        failures = self._failures()
+        found = self.fetch_all_categories()
+        # A backend written for Horde's library reports each of Horde's categories, with None if it lacks it.
+        lacking = KNOWN if self._failures() == failures else ()
+        return [name for name, records in found.items() if records is not None or name not in lacking]
 
     def fetch_all_categories(self, *, force_refresh: bool = False) -> dict[str, Records | None]:
         return {name: self.fetch_category(name, force_refresh=force_refresh) for name in self._names()}
@@ -68,7 +74,7 @@ class ModelReferenceBackend(ABC):
 
     def _names(self) -> list[str]:
         try:
-            return self.list_categories()
+            return [as_member(name) for name in self.list_categories()]
         except SourceError as error:
             warn("%s could not list its categories: %s", type(self).__name__, error)
             return []
@@ -94,16 +100,20 @@ class ModelReferenceBackend(ABC):
 
     def mark_stale(self, category: str) -> None:
         """Make the next read go to the source, and call the invalidation callbacks."""
-        self._notify(category)
+        self._mark_stale_impl(category)
+        self._notify_invalidation(category)
+
+    def _mark_stale_impl(self, category: str) -> None:
+        """Hook: invalidate what the backend holds of the category."""
 
     def register_invalidation_callback(self, fn: Callable[[str], object]) -> None:
         """`fn(category)` is called after `mark_stale`, and after a write."""
         self._callbacks.append(fn)
 
-    def _notify(self, category: str) -> None:
+    def _notify_invalidation(self, category: str) -> None:
         for callback in list(self._callbacks):
             try:
-                callback(category)
+                callback(as_member(category))
             except Exception:
                 logger.exception("An invalidation callback failed for the category %r.", category)
 

@@ -29,8 +29,9 @@ class ReplicaBackendBase(ModelReferenceBackend):
         cache_ttl_seconds: float | None = None,
         soft_timeout: float | None = None,
         serve_last_good: bool = False,
+        replicate_mode: ReplicateMode | str | None = None,
     ) -> None:
-        super().__init__(mode)
+        super().__init__(replicate_mode or mode)
         self._timeouts = Timeouts(cache_ttl_seconds, soft_timeout, serve_last_good)
         self._lock = threading.RLock()
         self._async_locks: dict[asyncio.AbstractEventLoop | None, asyncio.Lock] = {}
@@ -97,10 +98,9 @@ class ReplicaBackendBase(ModelReferenceBackend):
     def needs_refresh(self, category: str) -> bool:
         return self.has_cached_data(category) and not self.is_cache_valid(category)
 
-    def mark_stale(self, category: str) -> None:
+    def _mark_stale_impl(self, category: str) -> None:
         self._invalidate_cache(category)
         self._invalidate_legacy_cache(category)
-        super().mark_stale(category)
 
     def get_statistics(self) -> dict[str, Any]:
         counts = {name: self._local_v2.counts[name] + self._local_legacy.counts[name] for name in COUNTS}

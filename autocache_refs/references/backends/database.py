@@ -170,7 +170,7 @@ class DatabaseBackend(ModelReferenceBackend):
         rows.category_changed.connect(self._on_change)
 
     def _on_change(self, category: str, **kwargs: Any) -> None:
-        self._notify(category)
+        self._notify_invalidation(category)
 
     def supports_writes(self) -> bool:
         return self.mode is ReplicateMode.PRIMARY

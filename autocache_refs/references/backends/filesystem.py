@@ -5,7 +5,7 @@ from pathlib import Path
 
 from autocache_refs.references.backends.caching import ReplicaBackendBase
 from autocache_refs.references.conf import location
-from autocache_refs.references.database.audit import Author, Change
+from autocache_refs.references.database.audit import AuditTrailWriter, Author, Change
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.formats.decoding import read_bytes
 from autocache_refs.references.formats.writing import locked, write_records
@@ -31,8 +31,11 @@ class FileSystemBackend(ReplicaBackendBase):
         mode: ReplicateMode | str = ReplicateMode.PRIMARY,
         *,
         cache_ttl_seconds: float | None = None,
+        replicate_mode: ReplicateMode | str | None = None,
+        audit_writer: AuditTrailWriter | None = None,
     ) -> None:
-        super().__init__(mode, cache_ttl_seconds=cache_ttl_seconds)
+        super().__init__(mode, cache_ttl_seconds=cache_ttl_seconds, replicate_mode=replicate_mode)
+        self.audit_writer = audit_writer or self.audit_writer
         self.base_path = Path(v.clean("base_path", base_path, location)).absolute()
 
     def list_categories(self) -> list[str]:

@@ -1,5 +1,6 @@
 """A replica of the legacy files in GitHub repositories."""
 
+import hashlib
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -82,6 +83,12 @@ class _SavedFile:
             warn("The download %s could not be kept on disk: %s", str(self.download), error)
 
 
+def _cache_folder(source: str) -> Path:
+    """One for each source, in the user's own cache: anyone could plant files in a shared temporary folder."""
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(caches, "autocache_refs", hashlib.sha256(source.encode()).hexdigest()[:16])
+
+
 class GitHubBackend(ReplicaBackendBase):
     """Keeps each download and its conversion under `base_path`."""
 
@@ -90,7 +97,7 @@ class GitHubBackend(ReplicaBackendBase):
     @sensitive_variables()
     def __init__(
         self,
-        base_path: str | os.PathLike[str],
+        base_path: str | os.PathLike[str] | None = None,
         mode: ReplicateMode | str = ReplicateMode.REPLICA,
         *,
         owner: str = "Haidra-Org",
@@ -106,14 +113,15 @@ class GitHubBackend(ReplicaBackendBase):
         retries: int = 2,
         backoff: float = 0.5,
         headers: Mapping[str, str] | None = None,
+        replicate_mode: ReplicateMode | str | None = None,
     ) -> None:
         super().__init__(
             v.clean("mode", mode, v.one_of(ReplicateMode.REPLICA)),
             cache_ttl_seconds=cache_ttl_seconds,
             soft_timeout=soft_timeout,
             serve_last_good=serve_last_good,
+            replicate_mode=replicate_mode,  # Horde's programs also seed a primary from here
         )
-        self.base_path = Path(v.clean("base_path", base_path, location)).absolute()
         root = v.clean("base_url", base_url, downloads.base_url)
         parts = {
             "owner": owner,
@@ -126,6 +134,8 @@ class GitHubBackend(ReplicaBackendBase):
         self._folder, self._text_folder = (
             root + quote(f"/{owner}/{name}/refs/heads/{branch}") for name in (repository, text_repository)
         )
+        folder = _cache_folder(f"{self._folder} {self._text_folder}") if base_path is None else base_path
+        self.base_path = Path(v.clean("base_path", folder, location)).absolute()
         self._saved = {
             name: self._saved_file(name) for name in v.clean("categories", categories, _categories)
         }

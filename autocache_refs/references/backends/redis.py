@@ -237,7 +237,7 @@ class RedisBackend(Wrapper):
         for domain in AuditDomain:
             if (category, domain) in self._seen:
                 self._seen[category, domain] = TOLD
-        self._notify(category)
+        self._notify_invalidation(category)
 
     # A site's own backend may not call its callbacks, so these do not rely on them.
 

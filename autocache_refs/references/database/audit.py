@@ -52,7 +52,7 @@ class AuditTrailWriter:
         payload: AuditPayload | None = None,
     ) -> AuditEvent | None:
         """Returns the row, or None after logging why it could not be stored."""
-        with _harmless(category):
+        with harmless(category):
             return AuditEvent.objects.create(
                 domain=AuditDomain(domain).value,
                 category=category,
@@ -97,17 +97,17 @@ class Author(NamedTuple):
         events = ({**change.described(), **shared} for change in changes)
         if type(self.writer) is not AuditTrailWriter:  # a site's own writer must see each event
             for event in events:
-                with _harmless(category):
+                with harmless(category):
                     self.writer.append_event(**event)
             return
         rows = (AuditEvent(**event | {"payload": Encoded(dumps(event["payload"]))}) for event in events)
         for batch in batches(rows, lambda row: len(row.payload)):
-            with _harmless(category):
+            with harmless(category):
                 AuditEvent.objects.bulk_create(batch)
 
 
 @contextmanager
-def _harmless(category: str) -> Iterator[None]:
+def harmless(category: str) -> Iterator[None]:
     """The savepoint keeps a failed statement from spoiling the caller's transaction."""
     try:
         with transaction.atomic(router.db_for_write(AuditEvent)):

@@ -22,5 +22,14 @@ class MODEL_REFERENCE_CATEGORY(StrEnum):
     lora = auto()
     ti = auto()
 
+    def __repr__(self) -> str:
+        """So that a message or a key is the same for a member as for its name."""
+        return repr(self.value)
+
 
 KNOWN = {member.value: member for member in MODEL_REFERENCE_CATEGORY}
+
+
+def as_member(category: str) -> str:
+    """The member of that name, or else the name."""
+    return KNOWN.get(category, category) if isinstance(category, str) else category

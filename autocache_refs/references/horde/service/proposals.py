@@ -14,8 +14,8 @@ from autocache_refs.references.records import dumps
 
 KEPT_METADATA = ("created_at", "created_by")
 
-# Horde's clients parse a category as a whole, so one field of another type would cost them all of it.
-TYPES = {
+# Horde's library skips a record that has one of these fields with another type.
+TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "text": (str, ("description", "version", "baseline", "style", "homepage", "display_name", "url")),
     "true or false": (bool, ("nsfw", "inpainting")),
     "a whole number": (int, ("parameters", "size_on_disk_bytes", "min_bridge_version")),
@@ -48,7 +48,8 @@ def check(category: str, record: Record, baselines: Records) -> None:
 
 
 def _is(kind: type, value: Any) -> bool:
-    return type(value) is kind and (kind is not list or all(isinstance(item, str) for item in value))
+    items = value if isinstance(value, list) else []
+    return type(value) is kind and all(isinstance(item, str) for item in items)
 
 
 def proposed(change: QueuedChange, current: Record | None) -> Record | None:
@@ -58,10 +59,11 @@ def proposed(change: QueuedChange, current: Record | None) -> Record | None:
     record = dict(change.payload)
     if change.keeps_licensing:
         record.pop("licensing", None)
-        record |= {key: current[key] for key in ("licensing",) if key in current}
+        if "licensing" in current:
+            record["licensing"] = current["licensing"]
     old, new = current.get("metadata"), record.get("metadata") or {}
-    both_objects = isinstance(old, dict) and isinstance(new, dict)
-    if kept := {key: old[key] for key in KEPT_METADATA if key in old} if both_objects else {}:
+    kept = {key: old[key] for key in KEPT_METADATA if key in old} if isinstance(old, dict) else {}
+    if kept and isinstance(new, dict):
         record["metadata"] = new | kept
     return record
 
