@@ -35,7 +35,7 @@ def parse_arguments() -> argparse.Namespace:
     option("--site", **some_of(SITES), default=list(SITES))
     option("--only", **some_of(TITLES), default=list(TITLES), help="the contenders")
     option("--phases", **some_of(PHASES))
-    option("--rounds", type=int, default=4, choices=range(1, 201), metavar="1-200")
+    option("--rounds", type=int, default=3, choices=range(1, 201), metavar="1-200")
     option("--cpu", action="store_true", help="show the worker's CPU time beside wall time")
     option("--queries", action="store_true", help="show the SQL that each warm page still sends")
     option("--profile", metavar="CONTENDER:PHASE", help="show a profile, and measure nothing")
@@ -50,8 +50,6 @@ def parse_arguments() -> argparse.Namespace:
             parser.error(
                 f"--profile takes a contender and one of {', '.join(PROFILED)}, as in automatic:warm"
             )
-        if (phase == "pages") != (contender == "fragments") and contender != "pages":
-            parser.error(f"{contender} is not measured alone in the phase {phase}")
         arguments.only, arguments.phases = [contender], [phase]
     if arguments.phases is None:
         arguments.phases = [] if arguments.queries else list(PHASES)
@@ -76,7 +74,7 @@ def started(site: str, names: list[str], rounds: int) -> Iterator[Run]:
         }
         script, *_ = [each("start") for each in workers.values()]
         run = Run(workers, script, rounds, lambda: worker(site, "reference", copies[0], media))
-        run.warm_up(workers.values(), times=3)
+        run.warm_up()
         yield run
 
 
@@ -92,6 +90,8 @@ def measure(site: str, arguments: argparse.Namespace, show: Callable[[str], None
                 print(report.queries(name, run.inspect(each)), end="\n\n")
         if arguments.profile:
             (profiled,) = run.workers.values()
+            if arguments.phases != ["pages"] and not run.applies(*arguments.phases):
+                raise SystemExit(f"{profiled.name} has no part in that phase.")
             profiled("start_profile")
             if arguments.phases == ["pages"]:
                 run.take_turns([profiled], "revisit", run.rounds)

@@ -22,6 +22,8 @@ HEADERS = {
     "HTTP_ACCEPT_ENCODING": "gzip, deflate",
 }
 CSRF_TOKEN = re.compile(r'(?<=name="csrfmiddlewaretoken" value=")[a-zA-Z0-9]{64}(?=")')
+# Oscar prints the time of rendering in every page's head.
+CLOCK = re.compile(r'(?<=<meta name="created" content=")[^"]*')
 
 
 @dataclass
@@ -36,8 +38,8 @@ class Response:
         return self.headers
 
     def comparable(self) -> str:
-        """The status and the body, less its CSRF tokens, indentation and blank lines."""
-        lines = CSRF_TOKEN.sub("token", self.text).splitlines()
+        """The status and the body, less its CSRF tokens, clock, indentation and blank lines."""
+        lines = CLOCK.sub("now", CSRF_TOKEN.sub("token", self.text)).splitlines()
         return "\n".join([str(self.status), *filter(None, map(str.strip, lines))])
 
 

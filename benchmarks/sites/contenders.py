@@ -24,7 +24,8 @@ def adopt(contender: str, settings: dict[str, Any]) -> None:
         apps.append(contender)
     if contender == "cacheops":
         settings["CACHEOPS_REDIS"] = settings["CACHES"]["default"]["LOCATION"]
-        settings["CACHEOPS"] = {"*.*": {"ops": "all", "timeout": 3600}}
+        # Oscar's basket lines lead to the request, and cacheops fails the page when it pickles them.
+        settings["CACHEOPS"] = {"*.*": {"ops": "all", "timeout": 3600}, "basket.line": None}
     if contender in OURS:
         apps.append("autocache_refs")
         settings["AUTOCACHE"] = {"MODELS": {"*": {"automatic": True}}}

@@ -1,7 +1,7 @@
 """The measurements. Contenders take turns, so that a slow moment of the machine's hits them all."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
@@ -51,16 +51,23 @@ class Run:
     def whole_sites(self) -> list[Worker]:
         return [worker for name, worker in self.workers.items() if name != "fragments"]
 
+    @property
+    def query_caches(self) -> list[Worker]:
+        """With the ORM. Django's middleware has no part in a write, and next to none in a miss."""
+        return [worker for worker in self.whole_sites if worker.name != "django"]
+
     def applies(self, phase: str) -> bool:
         if phase == "pages":
             return bool(self.among("pages", "fragments"))
         if phase == "gunicorn":
             return SERVED_PAGE in self.script["pages"] and bool(self.among(*SERVED))
+        if phase in ("write", "cold"):
+            return bool(self.query_caches)
         return phase == "stale" or bool(self.whole_sites)
 
-    def warm_up(self, workers: Iterable[Worker], times: int = 2) -> None:
+    def warm_up(self) -> None:
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(lambda worker: worker("visit", self.visits(worker) * times), workers))
+            list(pool.map(lambda worker: worker("visit", self.visits(worker) * 3), self.workers.values()))
 
     def take_turns(self, workers: list[Worker], call: str, rounds: int) -> Samples:
         found: Samples = {worker.name: [] for worker in workers}
@@ -110,7 +117,7 @@ def mixed(run: Run) -> Samples:
 
 
 def write(run: Run) -> Samples:
-    workers, order = run.whole_sites, Random(0)
+    workers, order = run.query_caches, Random(0)
     found: Samples = {worker.name: [] for worker in workers}
     for _ in range(run.rounds * 4):
         edit = run.next_edit()
@@ -120,7 +127,7 @@ def write(run: Run) -> Samples:
 
 
 def cold(run: Run) -> Samples:
-    return run.take_turns(run.whole_sites, "visit_cold", (run.rounds + 1) // 2)
+    return run.take_turns(run.query_caches, "visit_cold", (run.rounds + 1) // 2)
 
 
 def gunicorn(run: Run) -> dict[str, dict[str, list[float]]]:
@@ -139,9 +146,11 @@ def gunicorn(run: Run) -> dict[str, dict[str, list[float]]]:
 
 def stale(run: Run) -> dict[str, Any]:
     """Nothing here is timed, so two contenders go at once."""
+    # The ORM alone checks the comparison itself, which is not worth its time in every run.
+    workers = {name: worker for name, worker in run.workers.items() if name != "orm"} or run.workers
     with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
         idle: SimpleQueue[Worker] = SimpleQueue()
-        for _ in range(min(2, len(run.workers))):
+        for _ in range(min(2, len(workers))):
             idle.put(stack.enter_context(run.reference()))
 
         def check(worker: Worker) -> dict[str, Any]:
@@ -151,7 +160,7 @@ def stale(run: Run) -> dict[str, Any]:
             finally:
                 idle.put(reference)
 
-        return dict(zip(run.workers, pool.map(check, run.workers.values()), strict=True))
+        return dict(zip(workers, pool.map(check, workers.values()), strict=True))
 
 
 def _compare_after_changes(run: Run, worker: Worker, reference: Worker) -> dict[str, Any]:
