@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cache
 from itertools import islice
+from types import SimpleNamespace
 from typing import Any, Protocol
 from weakref import finalize
 
@@ -11,20 +12,20 @@ from django.db import connections
 from django.db.backends import utils
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from autocache_refs.internals import drivers
+from autocache_refs.internals.drivers import muting
+
 Run = Callable[[], Any]
 Running = AbstractContextManager[None]
 
 UNKNOWN_WRITE = "CALL"
 
 
-class Observer(Protocol):
+class Observer(drivers.Observer, Protocol):
     def connect(self, run: Run) -> None: ...
     def initialised(self) -> None: ...
     def closed(self) -> None: ...
-    def commit(self, run: Run) -> None: ...
-    def rolled_back(self) -> None: ...
     def beginning(self) -> None: ...
-    def left_transaction(self) -> None: ...
     def running(self, sql: Any, cursor: Any) -> Running: ...
 
 
@@ -41,19 +42,22 @@ def on_new_wrapper(callback: Callable[[Any], object]) -> None:
 
 
 def observe(connection: Any, observer: Observer) -> None:
-    commit, rollback, close = connection._commit, connection._rollback, connection._close
-    set_autocommit, switch = connection.set_autocommit, connection._set_autocommit
+    commit, rollback = muting(observer, connection._commit), muting(observer, connection._rollback)
+    close, get_new_connection = connection._close, connection.get_new_connection
+    set_autocommit, switch = connection.set_autocommit, muting(observer, connection._set_autocommit)
     make_cursor, make_debug_cursor = connection.make_cursor, connection.make_debug_cursor
 
     def init_connection_state() -> None:
         type(connection).init_connection_state(connection)
         observer.initialised()
+        drivers.watch(connection, observer)
 
     def _rollback() -> None:
         rollback()
         observer.rolled_back()
 
     def _close() -> None:
+        drivers.watch(connection, None)  # it may be going back to a pool
         try:
             close()
         finally:
@@ -80,6 +84,9 @@ def observe(connection: Any, observer: Observer) -> None:
 
     connection.autocache_observer = observer
     connection.connect = lambda: observer.connect(lambda: type(connection).connect(connection))
+    connection.get_new_connection = lambda params: get_new_connection(drivers.watchable(connection, params))
+    connection.ensure_timezone = muting(observer, connection.ensure_timezone)
+    drivers.watch(connection, observer)
     connection.init_connection_state = init_connection_state
     connection._commit = lambda: observer.commit(commit)
     connection._rollback, connection._close = _rollback, _close
@@ -197,5 +204,10 @@ def unlogged_cursor(connection: Any) -> Iterator[Any]:
     if not connection.in_atomic_block:
         connection.close_if_health_check_failed()
     connection.ensure_connection()
-    with connection.wrap_database_errors, closing(connection.create_cursor()) as cursor:
-        yield cursor
+    observer = vars(connection).get("autocache_observer") or SimpleNamespace(muted=0)
+    observer.muted += 1
+    try:
+        with connection.wrap_database_errors, closing(connection.create_cursor()) as cursor:
+            yield cursor
+    finally:
+        observer.muted -= 1

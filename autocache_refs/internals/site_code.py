@@ -6,10 +6,12 @@ A hit runs none of it, so what it would have sent has to be found out some other
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, lru_cache, partial
+from traceback import walk_stack
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, Self
 
 from django.db.backends.signals import connection_created
+from django.db.backends.utils import CursorWrapper
 
 Search = Callable[[str], object]
 
@@ -142,6 +144,30 @@ def on_new_execute_wrapper(connection: Any, callback: Callable[[Any], object]) -
     wrappers.added = callback
     wrappers.extend(connection.execute_wrappers)
     connection.execute_wrappers = wrappers
+
+
+def code_of(wrapper: Any) -> object:
+    """What a wrapper has in common with those made the same way for other requests."""
+    wrapper = wrapper.func if isinstance(wrapper, partial) else wrapper
+    return getattr(wrapper, "__code__", None) or getattr(type(wrapper).__call__, "__code__", type(wrapper))
+
+
+def wrappers_at_work(connection: Any, *, own: bool) -> list[Any]:
+    """The execute wrappers that are running a statement besides the one they were given.
+
+    With `own`, that statement has itself come through the wrappers, so the innermost pass does not count.
+    """
+    installed = {
+        code_of(each): each
+        for each in connection.execute_wrappers
+        if each is not connection.autocache_observer
+    }
+    if not installed:
+        return []
+    stack = [frame.f_code for frame, _ in walk_stack(None)]
+    start = CursorWrapper._execute_with_wrappers.__code__  # type: ignore[attr-defined]
+    callers = stack[stack.index(start) :] if own and start in stack else stack
+    return [installed[code] for code in callers if code in installed][:1]
 
 
 class _Recorder:

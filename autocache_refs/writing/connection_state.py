@@ -54,6 +54,7 @@ class Alias:
 
 _alias = until_reset(Alias)
 # These outlast a reset, as connections and pools do.
+_caught: set[object] = set()  # the code of the execute wrappers that have been seen to change the state
 _questions: dict[str, Questions] = {}
 _left_in_pool: dict[str, frozenset[str]] = {}  # by how the connections are made
 _unusual: dict[str, WeakSet["ConnectionState"]] = {}
@@ -98,8 +99,10 @@ class ConnectionState:
         if self.name in plain and self._made_with not in _alias(self.name).fresh:
             _alias(self.name).leave()
 
-    def follow(self, statement: Statement, sql: Any, params: Any, *, failed: bool, inside: bool) -> None:
-        """Take note of raw SQL that has just run. `inside` says whether a transaction is open."""
+    def follow(
+        self, statement: Statement, sql: Any, params: Any, *, failed: bool, inside: bool, below: bool
+    ) -> None:
+        """Take note of raw SQL that has just run, perhaps `inside` a transaction or `below` Django."""
         if statement.controls:
             self.transaction_ended(wholly=not inside)
         if not (statement.sets_state or statement.runs_code or statement.defines):
@@ -128,8 +131,13 @@ class ConnectionState:
             self._undoable |= names
         if statement.grants:
             _alias(self.name).fresh.clear()
-        if doubtful and not (failed or statement.several) and self._is_still_ordinary():
+        results_wait = statement.several or (below and vendor == "mysql")
+        if doubtful and not (failed or results_wait) and self._is_still_ordinary():
             return
+        if not doubtful:
+            for wrapper in site_code.wrappers_at_work(self.connection, own=not below):
+                _caught.add(site_code.code_of(wrapper))
+                self._wrapper_added(wrapper)
         self._changed |= names
         self._stand_out()
         if self.connecting:
@@ -146,8 +154,8 @@ class ConnectionState:
                 self._undoable = set()
 
     def _wrapper_added(self, wrapper: Any) -> None:
-        if site_code.holds_text(wrapper, looks_like_state):
-            self._wrappers = [*self._installed_wrappers(), wrapper]
+        if site_code.code_of(wrapper) in _caught or site_code.holds_text(wrapper, looks_like_state):
+            self._wrappers = [*(each for each in self._installed_wrappers() if each != wrapper), wrapper]
             self._stand_out()
 
     def _installed_wrappers(self) -> list[Any]:

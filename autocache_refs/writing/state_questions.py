@@ -73,7 +73,7 @@ class Questions:
             **{name: value for name, value in zip(names, custom, strict=True) if value},
             "search_path": path_of(path),
             "role": role,
-            "timezone": zone,
+            "timezone": zone if connection.timezone_name not in (zone, None) else "",
             "row_security": secured,
             "user": (user, has_schema or policies is not None),
             TEMPORARY: tuple(temporary),
@@ -124,7 +124,6 @@ def describe(values: Values, connection: Any) -> str | None:
         return None
     ordinary = {
         DATABASE: connection.settings_dict["NAME"] or values.get(DATABASE),
-        "timezone": connection.timezone_name or values.get("timezone"),
         "role": "none" if connection.vendor == "postgresql" else "NONE",
         "row_security": "on",
         ATTACHED: [],

@@ -21,7 +21,7 @@ _READS = frozenset(
         ),
         *("declare", "fetch", "move", "close", "lock", "unlock", "listen", "unlisten", "notify", "use"),
         *("analyze", "vacuum", "checkpoint", "comment", "discard", "deallocate", "copy"),
-        *("begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release", ""),
+        *("begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release", "xa", ""),
     }
 )
 # They run code that can write anywhere.
@@ -43,7 +43,7 @@ _has_write_word = re.compile(
 ).search
 _blank_out_locks = re.compile(r"\bfor (?:no key )?update\b").sub
 _reaches_unnamed_tables = re.compile(
-    r"\btruncate\b.*\bcascade\b|\bdrop\s+(?:schema|database|owned)\b|\bcommit\s+prepared\b"
+    r"\btruncate\b.*\bcascade\b|\bdrop\s+(?:schema|database|owned)\b|\bcommit\s+prepared\b|\bxa\s+commit\b"
     r"|\balter\s+(?:schema|role|user)\b|\breassign\s+owned\b",
     re.DOTALL,
 ).search
@@ -61,6 +61,16 @@ _calls_function = re.compile(
     r"|min|max|exists|coalesce|cast|current_\w+|to_reg\w+|txid_\w+)\b)[\w.]+\s*\((?!.*\bfrom\b)",
     re.DOTALL,
 ).match
+_two_phase_step = re.compile(
+    r"\s*(?:xa\s+(?:start|begin|end|prepare|commit|rollback)|prepare\s+transaction)\b"
+).match
+# What each is to the connection. PostgreSQL's PREPARE TRANSACTION takes the writes away from it.
+_TWO_PHASE = {
+    **dict.fromkeys(("start", "begin"), "begin"),
+    **dict.fromkeys(("end", "prepare"), ""),
+    **dict.fromkeys(("rollback", "transaction"), "rollback"),
+    "commit": "commit",
+}
 _copies_out = re.compile(r"\s*copy\b.*\bto\s+stdout\b[^;]*$", re.DOTALL).match
 
 
@@ -73,7 +83,9 @@ class Statement(NamedTuple):
     leaves_open: bool | None = None  # whether a transaction is open afterwards, if it says
     controls: bool = False  # begins or ends a transaction or savepoint
     sets_isolation: bool = False
+    sets_autocommit: bool = False
     several: bool = False
+    two_phase: bool = False
     # These may change the connection's state.
     sets_state: bool = False
     runs_code: bool = False
@@ -110,6 +122,10 @@ def _classify(sql: str) -> Statement:
     text = sql.lower()
     parts = [part for part in _blank_out(" ", text).split(";") if part.strip()]
     words = [match[1] if (match := _first_word(part)) else "" for part in parts]
+    steps = [_two_phase_step(part) for part in parts]
+    words = [
+        _TWO_PHASE[step[0].split()[-1]] if step else word for step, word in zip(steps, words, strict=True)
+    ]
     searched = _blank_out_locks(" ", text) if words[:1] in (["select"], ["with"], ["declare"]) else text
     if _copies_out(text):
         searched = searched.replace("copy", "", 1)
@@ -132,6 +148,8 @@ def _classify(sql: str) -> Statement:
         writes_anywhere=anywhere,
         commits=commits,
         several=len(parts) > 1,
+        two_phase=any(steps) or (commits and bool(re.search(r"\bcommit\s+prepared\b", text))),
+        sets_autocommit="set" in words and "autocommit" in text,
         commits_on_mysql=not undoes and not _STAY_IN_TRANSACTION.issuperset(words),
         undoes=undoes,
         leaves_open=leaves_open,

@@ -1,7 +1,7 @@
 """Follows one connection's statements and transactions. No write gets past it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from weakref import finalize
 
@@ -48,6 +48,7 @@ class Tracker:
         self.lookout = Lookout(self)
         self.transaction: Transaction | None = None
         self.described: tuple[OrmWrite | None, list[tuple[str, Any]]] | None = None
+        self.muted = 0
         self._afterwards: list[Callback] = []
         finalize(self, writers.discard, id(self))
 
@@ -74,9 +75,15 @@ class Tracker:
 
     def current(self) -> Transaction | None:
         if not self.in_transaction():
+            if self.transaction is not None:
+                self._end(seen=False)
             return None
         if self.transaction is None:
             self.transaction = Transaction(self.realm())
+        if not self.transaction.unwatched and self.visibility.may_commit_unseen():
+            self.transaction.unwatched = True
+            self.transaction.undo()
+            self._hold_now(self.transaction, self._pending())
         self.transaction.enter_test(enclosing_test(self.connection))
         return self.transaction
 
@@ -87,6 +94,16 @@ class Tracker:
         if changes and (transaction := self.current()):
             writers.add(id(self))
             transaction.note(changes)
+            if transaction.unwatched:
+                self._hold_now(transaction, changes)
+
+    def _hold_now(self, transaction: Transaction, changes: list[Change]) -> None:
+        self._delivery_for(transaction, transaction.note_holds(changes)).hold(in_transaction=True)
+
+    def _delivery_for(self, transaction: Transaction, changes: list[Change]) -> Delivery:
+        delivery = Delivery(self.connection, self.realm(), changes)
+        delivery.holder = transaction.id
+        return delivery
 
     def when_committed(self, callback: Callback, *, in_autocommit: bool = False) -> None:
         """For work that may be skipped. With `in_autocommit`, it waits until that is on again."""
@@ -172,23 +189,39 @@ class Tracker:
         with self._running(*self._examine(sql, None), cursor, sql, None):
             yield
 
+    def running_below(self, sql: Any, params: Any = None) -> AbstractContextManager[object]:
+        """SQL sent straight to the driver. What it writes is not followed, but what it ends or sets is."""
+        if type(sql) is str and is_plain_select(sql):
+            return nullcontext()
+        statement = classify(text_of(sql, self.connection))
+        if statement.two_phase:
+            return self._running(*self._examine(sql, None), None, sql, params)
+        statement = statement._replace(writes=False, writes_anywhere=False)
+        return nullcontext() if statement == READ else self._running(statement, [], None, sql, params)
+
     @contextmanager
     def _running(
         self, statement: Statement, changes: list[Change], cursor: Any, sql: Any, params: Any
     ) -> Iterator[bool]:
         """Yields whether the statement commits changes by itself. If not, the block may narrow them."""
         inside = self.in_transaction()
+        if not inside and self.transaction is not None:
+            self._end(seen=False)
         committing = [] if inside else changes
         if inside and (statement.commits or self._commits_by_implication(statement)):
             self.note(changes)
             committing = self._pending()
         # MySQL's driver returns at the first result, while the server goes on with the rest.
         lingers = (statement.several or statement.writes_anywhere) and self.connection.vendor == "mysql"
+        lingers = lingers and cursor is not None and not statement.two_phase
         failed = True
+        self.muted += 1
         try:
             if committing:
                 with self._delivering(
-                    committing, recordable=inside, until_closed=cursor if lingers else None
+                    committing,
+                    recordable=inside and not statement.two_phase,
+                    until_closed=cursor if lingers else None,
                 ):
                     yield not inside
                     if not (inside or lingers):
@@ -200,9 +233,11 @@ class Tracker:
                     renew_scope()
             failed = False
         finally:
+            self.muted -= 1
             self._after(statement, changes, failed)
             if statement is not WRITE:
-                self.state.follow(statement, sql, params, failed=failed, inside=self.in_transaction())
+                inside, below = self.in_transaction(), cursor is None
+                self.state.follow(statement, sql, params, failed=failed, inside=inside, below=below)
             if failed or statement.undoes:
                 self.lookout.undone(ended=False)
             if not lingers and (statement.writes or changes or not self.in_transaction()):
@@ -266,10 +301,10 @@ class Tracker:
             return not self.connection.is_usable()
         return not isinstance(error, DatabaseError | TypeError | ValueError)
 
-    def commit(self, run: hooks.Run) -> None:
+    def commit(self, run: hooks.Run, *, recordable: bool = True) -> None:
         transaction, changes = self.transaction, self._pending()
         if changes:
-            with self._delivering(changes, recordable=True, commit=run):
+            with self._delivering(changes, recordable=recordable, commit=run):
                 run()
                 self._end()
                 self.lookout.ran(committed=True)
@@ -294,8 +329,12 @@ class Tracker:
         self.visibility.start_over()
         self._end()
 
-    def _end(self) -> None:
-        self.transaction = None
+    def _end(self, *, seen: bool = True) -> None:
+        transaction, changes, self.transaction = self.transaction, self._pending(), None
+        if transaction is not None and changes and (transaction.unwatched or not seen):
+            # Even a rollback may have followed a commit that was not seen.
+            self._delivery_for(transaction, [*changes, *transaction.held.values()]).release()
+            renew_scope()
         writers.discard(id(self))
         self.state.transaction_ended()
 
@@ -304,6 +343,8 @@ class Tracker:
             self._end()
         if self.in_transaction():
             return
+        if self.transaction is not None:
+            self._end(seen=False)
         callbacks, self._afterwards = self._afterwards, []
         for callback in callbacks:
             _run_safely(callback)

@@ -26,6 +26,9 @@ class Transaction:
         self.written: dict[str, int] = {}  # for each stamp, the clock when it was last written
         self.checked: dict[str, object] = {}  # the caches it has looked up records for; see recovery
         self.absences = 0
+        # Whether it may commit or roll back unseen. If so, its holds are taken write by write.
+        self.unwatched = False
+        self.held: dict[tuple[str, bool], Change] = {}
         self.test: object = None
         self.after_commit: list[Callback] = []
         self.in_autocommit: list[Callback] = []
@@ -54,10 +57,24 @@ class Transaction:
                 self.written[names.owned] = self.clock
             self.written.update(dict.fromkeys(names.everything(MAX_SPREAD), self.clock))
 
+    def note_holds(self, changes: Iterable[Change]) -> list[Change]:
+        """Of changes that have been noted: what to hold now. It is remembered, to be released at the end."""
+        holds = []
+        for change in changes:
+            table = change.table
+            whole = self.pending[table.name].stamps is None
+            held = self.held.setdefault((table.name, whole), Change(table, None if whole else set()))
+            if held.stamps is not None:
+                held.stamps |= change.stamps or set()
+            holds.append(held if whole else change)
+        return holds
+
     def touches(self, stamps: Iterable[str]) -> bool:
         return not self.written.keys().isdisjoint(stamps)
 
     def keep(self, key: str, entry: Entry) -> None:
+        if self.unwatched:
+            return
         if self._private_rows > MAX_PRIVATE_ROWS:
             self._forget()
         self._private[key] = (entry, self.clock)
@@ -74,7 +91,7 @@ class Transaction:
 
     def on_commit(self, callback: Callback, *, in_autocommit: bool) -> None:
         callbacks = self.in_autocommit if in_autocommit else self.after_commit
-        if len(callbacks) < MAX_CALLBACKS:
+        if len(callbacks) < MAX_CALLBACKS and not self.unwatched:
             callbacks.append(callback)
 
     def undo(self) -> None:

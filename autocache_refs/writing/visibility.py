@@ -5,6 +5,7 @@ from typing import Any
 
 from django.db import Error
 
+from autocache_refs.internals import drivers
 from autocache_refs.internals.connections import unlogged_cursor
 from autocache_refs.writing.statements import Statement
 
@@ -18,7 +19,7 @@ class Visibility:
         self.connection, self.vendor = connection, connection.vendor
         self.begun_in_sql = False
         self.began_at = monotonic()  # no later than the open transaction's snapshot
-        self._isolation_set_in_sql = False
+        self._isolation_set_in_sql = self._autocommit_off_in_sql = False
         self._reads_committed: bool | None = None  # of the open transaction
         self._answers: dict[tuple[str, ...], bool] = {}
 
@@ -28,9 +29,26 @@ class Visibility:
             return bool(connection.in_atomic_block or not connection.settings_dict["AUTOCOMMIT"])
         if self.vendor == "sqlite":
             return bool(driver.in_transaction or driver.isolation_level is not None)
-        if self.vendor == "mysql" and not driver.get_autocommit():
-            return True  # also after `SET autocommit = 0`, which Django does not notice
-        return not connection.autocommit or self.begun_in_sql
+        if not connection.autocommit:
+            return True
+        # The driver knows of what Django does not, such as `SET autocommit = 0`.
+        if self.vendor == "mysql":
+            return self.begun_in_sql or self._autocommit_off_in_sql or drivers.mysql_says_open(driver)
+        if self.vendor != "postgresql":
+            return self.begun_in_sql
+        status = drivers.transaction_status(driver)
+        if status in drivers.OPEN or not driver.autocommit or drivers.is_pipelined(connection):
+            return True
+        if status != drivers.ACTIVE and (self.begun_in_sql or self._reads_committed is not None):
+            self.start_over()  # it ended unseen
+        return self.begun_in_sql
+
+    def may_commit_unseen(self) -> bool:
+        """Whether the open transaction began unseen, or is a pipeline, which commits at each sync."""
+        connection = self.connection
+        if self.vendor == "postgresql" and drivers.is_pipelined(connection):
+            return True
+        return bool(connection.autocommit and not self.begun_in_sql and connection.connection is not None)
 
     def start_over(self) -> None:
         """A transaction has ended, or is about to begin."""
@@ -42,10 +60,12 @@ class Visibility:
             self._answers.clear()
         if statement.sets_isolation:
             self._isolation_set_in_sql, self._reads_committed = True, None
+        if statement.sets_autocommit and self.vendor == "mysql" and self.connection.autocommit and not failed:
+            self._autocommit_off_in_sql = not drivers.mysql_autocommits(self.connection.connection)
         if not (statement.controls and self.connection.autocommit and self.connection.connection):
             return
         if self.vendor == "postgresql":
-            is_open = self.connection.connection.info.transaction_status != 0
+            is_open = drivers.transaction_status(self.connection.connection) in drivers.OPEN
         else:
             is_open = self.begun_in_sql if failed or statement.leaves_open is None else statement.leaves_open
         if is_open != self.begun_in_sql:
