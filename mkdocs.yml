@@ -38,6 +38,7 @@ nav:
   - Categories:
       - categories.md
       - reference-backends.md
+      - horde.md
   - Reference:
       - reference.md
       - guarantees.md
