@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from autocache_refs.entries.fill import Fill
@@ -25,6 +26,8 @@ class Read:
     tier: str = "database"  # where the answer came from
     storable: bool = True
     stored: bool = False
+    private: bool = False  # whether the answer holds only within the reader's transaction
+    expires_at: float = inf  # where that is sooner than its region's timeout
 
 
 class Loader(ABC):

@@ -6,7 +6,8 @@ from functools import partial
 
 from autocache_refs.entries.comparison import compare, stamps_to_drop
 from autocache_refs.entries.loader import Loader, Read
-from autocache_refs.entries.read_through import read_through
+from autocache_refs.entries.read_through import Trip, read_through
+from autocache_refs.entries.recording import Recording, recorded_by, recording
 from autocache_refs.entries.tiers import Tiers
 from autocache_refs.schema.options import Mode
 from autocache_refs.store.base import StoreError
@@ -18,8 +19,57 @@ from autocache_refs.support.scopes import current_scope
 
 
 def read_entries(loader: Loader, reads: list[Read]) -> list[Entry]:
-    tiers, counters, options = Tiers(loader), loader.region.counters, loader.region.options
+    if (active := recording.get()) is None:
+        return _read_entries(Tiers(loader), reads, None)
+    with recorded_by(None):
+        return _read_entries(Tiers(loader), reads, active)
+
+
+def _read_entries(tiers: Tiers, reads: list[Read], active: Recording | None) -> list[Entry]:
+    options = tiers.region.options
+    tiers.recorded = active is not None and active.refusal is None
     read_through(tiers, reads)
+    if active is not None:
+        _report(active, tiers, reads)
+    if options.mode is Mode.MIRROR:
+        _mirror(tiers, [read for read in reads if read.tier != "database"])
+    elif options.soft_timeout is not None:
+        _refresh_old(tiers, reads)
+    count(tiers, reads)
+    return [read.entry for read in reads]  # type: ignore[misc]
+
+
+def read_unstored(loader: Loader, read: Read) -> Entry:
+    """Load what is not worth storing, so that the active recording learns its stamps."""
+    active, read.storable = recording.get(), False
+    with recorded_by(None):
+        tiers = Tiers(loader)
+        trip, tiers.recorded = Trip(tiers, [read]), True
+        loader.prepare(read)
+        if active is not None and active.refusal is None:
+            try:
+                tiers.begin_fill([read], trip.fill, claim=False)
+            except StoreError:
+                loader.region.counters.cache_errors += 1
+        trip.load()
+        trip.come_back()
+        if active is not None:
+            _report(active, tiers, [read])
+    return read.entry  # type: ignore[return-value]
+
+
+def _report(active: Recording, tiers: Tiers, reads: list[Read]) -> None:
+    mirrored = tiers.region.options.mode is Mode.MIRROR
+    active.mirrored |= mirrored
+    for read in reads:
+        active.served(tiers.loader, read.entry)  # type: ignore[arg-type]
+    # A mirrored hit is answered by a query, which its tokens vouch for as they would for a fill.
+    if any(read.private for read in reads) or (mirrored and not tiers.may_share_fills()):
+        active.confine(tiers.transactions)
+
+
+def count(tiers: Tiers, reads: list[Read]) -> None:
+    counters = tiers.region.counters
     for read in reads:
         if read.tier == "local":
             counters.local_hits += 1
@@ -29,14 +79,9 @@ def read_entries(loader: Loader, reads: list[Read]) -> list[Entry]:
             counters.transaction_hits += 1
         else:
             counters.cache_misses += 1
-    if options.mode is Mode.MIRROR:
-        _mirror(tiers, [read for read in reads if read.tier != "database"])
-    elif options.soft_timeout is not None:
-        _refresh_old(tiers, reads)
     for observer in observers:
         keys, names = [read.key for read in reads], [read.tier for read in reads]
-        observer(ReadEvent(loader.region.label, keys, names, time.monotonic() - tiers.started))
-    return [read.entry for read in reads]  # type: ignore[misc]
+        observer(ReadEvent(tiers.region.label, keys, names, time.monotonic() - tiers.started))
 
 
 def _unanswered(reads: list[Read]) -> list[Read]:

@@ -1,12 +1,13 @@
 """Down the tiers and back. Rows, lists, queries and pages all go this way."""
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Read
 from autocache_refs.entries.tiers import Tiers
-from autocache_refs.store.base import StoreError
+from autocache_refs.store.base import Item, Store, StoreError
 from autocache_refs.store.entry import Entry
 
 # A reader waits for this many other fillers, one after the other, before it asks the database itself.
@@ -15,47 +16,84 @@ MAX_WAITS = 2
 
 def read_through(tiers: Tiers, reads: list[Read], *, waits: int = MAX_WAITS) -> bool:
     """Give each read its entry. Returns whether the cache did its part; if not, the database answered."""
-    loader, counters = tiers.loader, tiers.loader.region.counters
-    fill, worked = Fill(loader.region), True
-    try:
-        # 1. Look for valid entries: in this process, then in the open transaction and the shared cache.
-        missing = tiers.look_up(reads, fill if waits else None)
-        # 2. Take the stamps before the query. A write from now on drops one, and so spoils the entry.
-        while missing and not tiers.begin_fill(missing, fill, claim=waits > 0):
-            if tiers.fresh:
-                return True  # a refresh is left to whoever claimed it
-            counters.coalesced_waits += waits == MAX_WAITS
-            waits -= 1
-            _wait_for_filler(tiers, missing[0].key)
-            missing = tiers.look_up(missing)
-    except StoreError:
-        counters.cache_errors += 1
-        missing, worked = [read for read in reads if read.entry is None], False
-        fill.tokens.clear()
-    if not missing and fill.claim is None:
-        return worked
-    try:
-        # 3. Query. The loader takes any further stamps that it learns of.
-        counters.database_loads += bool(missing)
-        for read, rows in zip(missing, loader.load(missing, fill) if missing else (), strict=True):
-            read.entry = Entry(rows)
-    except BaseException:
-        with suppress(StoreError):
-            tiers.put([], fill.claim)
-        raise
-    try:
-        # 4. Store each entry with its tokens, where those who may see it will find it.
-        tiers.put(tiers.place(missing, fill), fill.claim)
-    except StoreError:
-        counters.cache_errors += worked
-        return False
-    return worked
+    trip = Trip(tiers, reads)
+    # 1. Look for valid entries: in this process, then in the open transaction and the shared cache.
+    # 2. Take the stamps before the query. A write from now on drops one, and so spoils the entry.
+    while not trip.go_down(claim=waits > 0):
+        if tiers.fresh:
+            return True  # a refresh is left to whoever claimed it
+        tiers.region.counters.coalesced_waits += waits == MAX_WAITS
+        waits -= 1
+        for pause in pauses(tiers.store):
+            time.sleep(pause)
+            if not trip.is_claimed():
+                break
+    # 3. Query. The loader takes any further stamps that it learns of.
+    trip.load()
+    # 4. Store each entry with its tokens, where those who may see it will find it.
+    trip.come_back()
+    return trip.worked
 
 
-def _wait_for_filler(tiers: Tiers, key: str) -> None:
-    deadline, pause = time.monotonic() + tiers.store.config.FILL_TIMEOUT, 0.001
-    while time.monotonic() < deadline:
-        time.sleep(pause)
-        pause = min(pause * 1.5, 0.025)
-        if not tiers.store.is_claimed(key):
+class Trip:
+    """The steps of `read_through`, apart, so that a coroutine can be awaited between them."""
+
+    __slots__ = ("fill", "missing", "tiers", "worked")
+
+    def __init__(self, tiers: Tiers, reads: list[Read]) -> None:
+        self.tiers, self.missing, self.fill, self.worked = tiers, reads, Fill(tiers.region), True
+
+    def go_down(self, *, claim: bool) -> bool:
+        """False if another reader is filling the entry."""
+        if not self.worked:
+            return True
+        try:
+            self.missing = self.tiers.look_up(self.missing, self.fill if claim else None)
+            return not self.missing or self.tiers.begin_fill(self.missing, self.fill, claim=claim)
+        except StoreError:
+            self._failed()
+            return True
+
+    def is_claimed(self) -> bool:
+        try:
+            return self.tiers.store.is_claimed(self.missing[0].key)
+        except StoreError:
+            self._failed()
+            return False
+
+    def load(self) -> None:
+        if not self.missing:
             return
+        self.tiers.region.counters.database_loads += 1
+        try:
+            for read, rows in zip(self.missing, self.tiers.loader.load(self.missing, self.fill), strict=True):
+                read.entry = Entry(rows)
+        except BaseException:
+            self.abandon()
+            raise
+
+    def come_back(self, *more: Item) -> None:
+        if self.missing or self.fill.claim is not None:
+            try:
+                self.tiers.put([*more, *self.tiers.place(self.missing, self.fill)], self.fill.claim)
+            except StoreError:
+                self._failed()
+
+    def abandon(self) -> None:
+        """Let those who are waiting go."""
+        claim, self.fill.claim = self.fill.claim, None
+        with suppress(StoreError):
+            self.tiers.put([], claim)
+
+    def _failed(self) -> None:
+        self.tiers.region.counters.cache_errors += self.worked
+        self.missing, self.worked = [read for read in self.missing if read.entry is None], False
+        self.fill.tokens.clear()
+
+
+def pauses(store: Store) -> Iterator[float]:
+    """How long to sleep before each look at another reader's claim."""
+    deadline, pause = time.monotonic() + store.config.FILL_TIMEOUT, 0.001
+    while time.monotonic() < deadline:
+        yield pause
+        pause = min(pause * 1.5, 0.025)

@@ -9,6 +9,7 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Loader, Read
+from autocache_refs.entries.recording import recording
 from autocache_refs.store.base import Claim, Item, StoreError
 from autocache_refs.store.entry import Entry, checksum, decode, encode
 from autocache_refs.store.local import Ticket
@@ -43,7 +44,11 @@ def local_entry(loader: Loader, key: str, name: str, started: float | None = Non
     ):
         return None
     entry = partition.get(key, now)
-    return entry if entry and entry.name == name and entry.fingerprint == loader.fingerprint else None
+    if entry is None or entry.name != name or entry.fingerprint != loader.fingerprint:
+        return None
+    if (active := recording.get()) is not None:
+        active.served(loader, entry)
+    return entry
 
 
 def local_entries(loader: Loader, keys: list[str], names: list[str]) -> list[Entry] | None:
@@ -54,7 +59,12 @@ def local_entries(loader: Loader, keys: list[str], names: list[str]) -> list[Ent
     if len(keys) == 1:
         return [first]
     entries = [first, *partition.get_all(keys[1:], monotonic())]
-    return entries if [entry.name for entry in entries if entry.fingerprint == fingerprint] == names else None
+    if [entry.name for entry in entries if entry.fingerprint == fingerprint] != names:
+        return None
+    if (active := recording.get()) is not None:
+        for entry in entries:
+            active.served(loader, entry)
+    return entries
 
 
 def _catch_up(loader: Loader, now: float) -> bool:
@@ -89,6 +99,7 @@ class Tiers:
             for database, tracker in zip(loader.databases, self.trackers, strict=True)
         )
         self.ticket: Ticket | None = None
+        self.recorded = False  # whether even what is not stored needs its tokens
 
     def require_trust(self) -> None:
         for database, tracker in zip(self.loader.databases, self.trackers, strict=True):
@@ -154,7 +165,7 @@ class Tiers:
         verdicts = self.store.validate([entry for _, entry, _ in found], tokens) if found else []
         for (read, entry, tier), valid in zip(found, verdicts, strict=True):
             if valid and read.entry is None:
-                read.entry, read.tier = entry, tier
+                read.entry, read.tier, read.private = entry, tier, tier == "transaction"
                 if tier == "shared":
                     self.admit(read.key, entry)
 
@@ -167,6 +178,10 @@ class Tiers:
     def begin_fill(self, reads: list[Read], fill: Fill, *, claim: bool) -> bool:
         """Take the stamps that are known beforehand. False if another reader is filling this entry."""
         in_vain = self.loader.never_repeats is not None and self.loader.never_repeats()
+        if in_vain and self.recorded:
+            in_vain = claim = False
+            for read in reads:
+                read.storable = False
         if in_vain or not self.as_configured or any(map(_on_standby, self.trackers)):
             fill.tokens.clear()
             return True
@@ -180,12 +195,15 @@ class Tiers:
 
     def place(self, reads: list[Read], fill: Fill) -> list[Item]:
         """Keep each entry in the transaction, or else locally. Returns what the shared cache is to get."""
-        vouched = [(read, entry) for read in reads if (entry := self.stamp(read, fill)) and read.storable]
+        vouched = [(read, entry) for read in reads if (entry := self.stamp(read, fill))]
         # By table, since an entry's own stamps do not show that its row was inserted or that a member left.
         tables, items = self.loader.write_stamps, []
         shared = bool(vouched) and not self.has_written(tables) and self.may_share_fills()
         for read, entry in vouched:
-            if shared and self.may_share(entry):
+            read.private = read.private or not (shared and self.may_share(entry))
+            if not read.storable:
+                continue
+            if not read.private:
                 if item := item_for(read.key, entry):
                     self.admit(read.key, entry)
                     items.append(item)
@@ -203,7 +221,7 @@ class Tiers:
         entry.stamps = tuple(dict.fromkeys(read.stamps))
         entry.tokens = tuple(map(fill.tokens.__getitem__, entry.stamps))  # type: ignore[arg-type]
         entry.name, entry.fingerprint, entry.filled_at = read.name, self.loader.fingerprint, time.time()
-        entry.expires_at = inf if timeout is None else entry.filled_at + timeout
+        entry.expires_at = min(read.expires_at, inf if timeout is None else entry.filled_at + timeout)
         return entry
 
     def admit(self, key: str, entry: Entry) -> None:

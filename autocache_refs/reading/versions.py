@@ -2,6 +2,7 @@
 
 from math import inf
 
+from autocache_refs.entries.recording import recorded_by, recording
 from autocache_refs.entries.tiers import Tiers, local_entry
 from autocache_refs.reading.cached_model import CachedModel
 from autocache_refs.reading.keys import KeyName
@@ -29,10 +30,15 @@ def version(cached: CachedModel, using: str | None) -> str | None:
     entry = local_entry(loader, key, NAME) if current else None
     if entry is None and tiers.as_configured:
         try:
-            tiers.require_trust()
-            entry = _read(tiers, key, current)
+            with recorded_by(None):
+                tiers.require_trust()
+                entry = _read(tiers, key, current)
         except StoreError:
             cached.counters.cache_errors += 1
+        if entry is not None and (active := recording.get()) is not None:
+            active.served(loader, entry)
+            if not current or tiers.has_written(entry.stamps):
+                active.confine(tiers.transactions)
     return None if entry is None else str(entry.decoded)
 
 
@@ -51,6 +57,7 @@ def _read(tiers: Tiers, key: str, current: bool) -> Entry | None:
     elif not current:
         return None
     entry = Entry([], loader.fingerprint, NAME, stamps, expires_at=inf, filled_at=inf)
+    entry.tokens = tuple(filter(None, tokens))
     entry.decoded = digest(repr((key, loader.fingerprint, tokens, private)))
     # What is read after a version must be no older than it, in this thread and, once it is admitted, in all.
     renew_scope()
