@@ -38,6 +38,8 @@ writers: set[int] = set()
 listeners: list[Callable[["Tracker", list[Change]], None]] = []
 # Told just before a DELETE. What one returns is given the change as it turned out.
 delete_listeners: list[Callable[["Tracker", Change], Callable[[Change], None]]] = []
+# Told of each statement before it runs.
+onlookers: list[Callable[["Tracker", Any], None]] = []
 
 
 class Tracker:
@@ -119,6 +121,8 @@ class Tracker:
 
     def __call__(self, execute: Any, sql: Any, params: Any, many: bool, context: dict[str, Any]) -> Any:
         """The entry in `execute_wrappers`."""
+        for onlooker in onlookers:
+            onlooker(self, sql)
         write, statements = self.described or (None, ())
         # The very objects that were compiled, so that nothing has been rewritten since. Other SQL can
         # come first, such as that which sets up the connection.
@@ -186,6 +190,8 @@ class Tracker:
 
     @contextmanager
     def running(self, sql: Any, cursor: Any) -> Iterator[None]:
+        for onlooker in onlookers:
+            onlooker(self, sql)
         with self._running(*self._examine(sql, None), cursor, sql, None):
             yield
 
