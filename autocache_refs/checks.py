@@ -11,6 +11,7 @@ from django.core.cache.backends.locmem import LocMemCache
 
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
+from autocache_refs.schema.aliases import REMEDY, unknown_twins
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
 from autocache_refs.store.backends import backend_class
 from autocache_refs.support import conf
@@ -30,9 +31,10 @@ def _settings() -> Messages:
     for name in conf.given().keys() - conf.VALIDATORS.keys():
         hint = _choices(str(name), conf.VALIDATORS)
         yield checks.Error(f"AUTOCACHE has no setting {name!r}.", hint, id="autocache_refs.E001")
-    for pair in conf.config().REPLICAS.items():
-        for alias in set(pair) - settings.DATABASES.keys():
-            message = f"AUTOCACHE['REPLICAS'] names {alias!r}, which is not in DATABASES."
+    for name in ("REPLICAS", "SAME_DATABASE"):
+        pairs = getattr(conf.config(), name)
+        for alias in sorted({*pairs, *pairs.values()} - settings.DATABASES.keys()):
+            message = f"AUTOCACHE[{name!r}] names {alias!r}, which is not in DATABASES."
             yield checks.Error(message, _choices(alias, settings.DATABASES), id="autocache_refs.E003")
     for message in settings_errors():
         hint = "Correct it, or remove it to get the default."
@@ -95,6 +97,19 @@ def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
     ]
 
 
+def check_aliases(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Warning(
+            f"The aliases {alias!r} and {other!r} reach one database, but a write by one does not "
+            "invalidate what was read by the other.",
+            REMEDY.format(other, alias),
+            id="autocache_refs.W010",
+        )
+        for alias, other in unknown_twins(databases or ())
+    ]
+
+
 def register_all() -> None:
+    checks.register(check_aliases, checks.Tags.database)
     checks.register(check_configuration, checks.Tags.caches)
     checks.register(check_deployment, checks.Tags.caches, deploy=True)

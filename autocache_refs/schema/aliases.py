@@ -4,12 +4,15 @@ Each keeps its own stamps, whose names must not change, and a write drops those 
 """
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from itertools import combinations
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from django.db import connections
+from django.db import Error, connections
 
+from autocache_refs.internals.connections import unlogged_cursor
 from autocache_refs.schema.databases import database_for, primary_of
 from autocache_refs.support.conf import config
 from autocache_refs.support.logs import warn
@@ -59,8 +62,8 @@ def realms_like(realm: str) -> tuple[str, ...]:
     return _groups().get(realm) or (realm,)
 
 
-def identity_of_server(connection: Any, cursor: Any) -> Hashable:
-    """The same for any two connections to one database, whatever lies between. None if there is no telling."""
+def _identity(connection: Any, cursor: Any) -> Hashable:
+    """The same for any two connections to one database, by any route. None if there is no telling."""
     if (question := _IDENTITY.get(connection.vendor)) is None:
         return None
     cursor.execute(question)
@@ -69,6 +72,21 @@ def identity_of_server(connection: Any, cursor: Any) -> Hashable:
 
 def are_treated_as_one(alias: str, other: str) -> bool:
     return database_for(other).realm in realms_like(database_for(alias).realm)
+
+
+def unknown_twins(aliases: Iterable[str]) -> list[tuple[str, str]]:
+    """Asks the servers which of these aliases reach one database without being treated as one."""
+    asked = [connections[alias] for alias in aliases if primary_of(alias) == alias]
+    identities = {}
+    for connection in asked if len(asked) > 1 else ():
+        if connection.vendor in _IDENTITY:
+            with (
+                suppress(Error),
+                unlogged_cursor(connection) as cursor,
+            ):  # being down is not for this to report
+                identities[connection.alias] = _identity(connection, cursor)
+    pairs = combinations(identities, 2)
+    return [(a, b) for a, b in pairs if identities[a] == identities[b] and not are_treated_as_one(a, b)]
 
 
 @until_reset
@@ -81,7 +99,7 @@ def meet(connection: Any, cursor: Any) -> None:
     met, alias = _met(), connection.alias
     if alias in met or len(_groups()) < 2:
         return
-    identity = met[alias] = identity_of_server(connection, cursor)
+    identity = met[alias] = _identity(connection, cursor)
     for other, found in list(met.items()):
         if identity is not None and found == identity and not are_treated_as_one(alias, other):
             warn(
