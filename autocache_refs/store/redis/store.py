@@ -47,6 +47,8 @@ from autocache_refs.support.scopes import current_scope
 SPREAD = 16
 # What a server has refused is not asked of it again for this long.
 REFUSAL_SECONDS = 60
+# Discovery imports the library and takes several round trips.
+DISCOVERY_TIMEOUTS = 10
 
 
 def milliseconds(seconds: float) -> int:
@@ -64,6 +66,7 @@ class RedisStore(Store):
         self.journal_key = f"{self.prefix}journal"
         self._topology: Topology | None = None
         self._discovering = threading.Lock()
+        self._tried_at = 0.0
         self._no_scripts_until = self._no_journal_until = self._no_transactions_until = 0.0
 
     @property
@@ -73,12 +76,18 @@ class RedisStore(Store):
 
     def _discover(self) -> Topology:
         # One thread at a time, or each would have a pool of its own.
-        if not self._discovering.acquire(timeout=self.config.SOCKET_TIMEOUT):
+        arrived = monotonic()
+        if not self._discovering.acquire(timeout=DISCOVERY_TIMEOUTS * self.config.SOCKET_TIMEOUT):
             raise Crowded("another thread is still connecting.")
         try:
             if (known := self._topology) is not None and not known.obsolete:
                 return known
-            found = discover(self.alias, f"{self.prefix}incarnation", self._moved)
+            if self._tried_at > arrived:
+                raise Crowded("another thread has just failed to connect.")
+            try:
+                found = discover(self.alias, f"{self.prefix}incarnation", self._moved)
+            finally:
+                self._tried_at = monotonic()
             if known is not None:
                 self._moved()
                 self._empty_tier()
@@ -135,7 +144,20 @@ class RedisStore(Store):
             return self.topology.run(jobs, urgent)
         self.publish_at = monotonic() + PUBLISH_INTERVAL
         with publishing(self.alias) as counts:
-            return self.topology.run([*jobs, *self._totals_jobs(counts)], urgent)[: len(jobs)]
+            return self._run_with_counts(jobs, counts, urgent)
+
+    def _run_with_counts(self, jobs: list[Job], counts: Mapping[str, int], urgent: bool) -> list[Reply]:
+        key = self.totals_key
+        replies = self.topology.run(
+            [*jobs, *((key, (b"HINCRBY", key, *each)) for each in counts.items())], urgent
+        )
+        if counts and _is_wrong_type(replies[-1]):
+            # The generic store keeps its totals in a string, and writes no journal. A process of
+            # release 0.1.0 uses it for django-valkey, and may still be running.
+            self._no_journal_until = monotonic() + REFUSAL_SECONDS
+            self._empty_tier()
+            self.topology.run([(key, (b"DEL", key))])
+        return replies[: len(jobs)]
 
     def _run_caught_up(self, jobs: list[Job], urgent: bool = False) -> tuple[list[Reply], Ticket | None]:
         """Run jobs, and catch the local tier up in the same round trip."""
@@ -160,9 +182,6 @@ class RedisStore(Store):
         """In a scope, the next read would have to catch up because of that query, so do it now."""
         ahead = current_scope.get() is not None and self.tier is not None and self.tier.used
         return self._run_caught_up(jobs, urgent)[0] if ahead else self._run(jobs, urgent)
-
-    def _totals_jobs(self, counts: Mapping[str, int]) -> list[Job]:
-        return [(self.totals_key, (b"HINCRBY", self.totals_key, *count)) for count in counts.items()]
 
     @guarded(patient=True)
     def command(self, key: str, *commands: Command) -> list[Any]:
@@ -326,11 +345,17 @@ class RedisStore(Store):
 
     @guarded(patient=True)
     def add_totals(self, counts: Mapping[str, int]) -> None:
-        self.topology.run(self._totals_jobs(counts))
+        self._run_with_counts([], counts, False)
 
+    @guarded(patient=True)
     def totals(self) -> dict[str, int]:
-        (flat,) = self.command(self.totals_key, (b"HGETALL", self.totals_key))
+        (reply,) = self._run([(self.totals_key, (b"HGETALL", self.totals_key))])
+        flat = [] if _is_wrong_type(reply) else checked(reply)
         return {name.decode(): int(amount) for name, amount in zip(flat[::2], flat[1::2], strict=True)}
+
+
+def _is_wrong_type(reply: Reply) -> bool:
+    return type(reply[0]) is ErrorReply and reply[0].code == "WRONGTYPE"
 
 
 def _taking(
