@@ -115,6 +115,8 @@ class QueuedChangeAdmin(ModelAdmin):
             **_comparison(change),
             "title": f"Change {change.pk}: {change}",
             "opts": self.opts,
+            "has_view_permission": True,
+            "original": change,
             "change": change,
             "steps": [step for step in steps if step[2]],
             "form": form if may_decide and change.status in WAITING else None,

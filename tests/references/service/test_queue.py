@@ -1,3 +1,4 @@
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -233,12 +234,12 @@ def test_a_primary_that_keeps_files(serve, approver, tmp_path):
     assert not Category.objects.exists()
 
 
-def race(calls):
-    """The first transaction to write cannot end until every other has come to its own first write."""
+def race(calls, at="^(UPDATE|INSERT)"):
+    """No request runs its first statement that matches `at` until all of them have come to theirs."""
     barrier, arrived = threading.Barrier(len(calls), timeout=20), threading.local()
 
     def meet(execute, sql, *args):
-        if sql.startswith(("UPDATE", "INSERT")) and not vars(arrived):
+        if re.search(at, sql) and not vars(arrived):
             arrived.here = barrier.wait()
         return execute(sql, *args)
 
@@ -272,7 +273,7 @@ def test_approvers_who_race_apply_a_change_once(primary, approver, each_store, o
 def test_approvers_who_race_start_one_batch(primary, approver):
     ids = list(map(approver.create, "abcd"))
     assert not ServiceMark.objects.exists()  # so they race to create the lock, too
-    answers = race([("batches", {"approved_ids": [change]}) for change in ids])
+    answers = race([("batches", {"approved_ids": [change]}) for change in ids], at="servicemark|^INSERT")
     assert {answer.json()["batch_id"] for answer in answers} == {ChangeBatch.objects.get().pk}
 
 

@@ -125,6 +125,7 @@ def catalogue(rows):
     rows.update_model("text_generation", "lab/Other", {"text_model_group": "Quill"})
     rows.update_model("text_generation", "lab/Ink", {"text_model_group": "Ink"})
     rows.update_model("clip", "dawn-clip", {"name": "dawn-clip"})
+    rows.update_model("image_baselines", "dawn_1", {"name": "dawn_1"})
 
 
 def test_statistics(catalogue, anyone):

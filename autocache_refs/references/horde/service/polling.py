@@ -17,6 +17,7 @@ from autocache_refs.support.logs import warn
 
 BASELINES = "image_baselines"
 CONTENTS = "contents"
+ATTEMPTS = 10
 
 
 def heartbeat(request: HttpRequest, manager: ModelReferenceManager) -> Snapshot:
@@ -46,7 +47,7 @@ def last_updated(request: HttpRequest, manager: ModelReferenceManager) -> Snapsh
     second of two writes in one second, and a transaction that commits after one that began later.
     """
     marks = ServiceMark.objects.using(router.db_for_write(ServiceMark))
-    while True:
+    for _ in range(ATTEMPTS):  # another request may move the mark meanwhile
         mark = marks.filter(name=CONTENTS).first()  # first, so that the contents are no older than it
         digest, written = _digest(manager), stored.last_written(manager)
         if mark is None and not digest:
@@ -60,6 +61,7 @@ def last_updated(request: HttpRequest, manager: ModelReferenceManager) -> Snapsh
         latest = written if written and written > mark.seconds else max(now, mark.seconds + 1)
         if marks.filter(name=CONTENTS, seconds=mark.seconds).update(digest=digest, seconds=latest):
             return Snapshot.of({"last_updated": latest})
+    raise Refused(503, "The categories are changing. Ask again.")
 
 
 def _digest(manager: ModelReferenceManager) -> str:

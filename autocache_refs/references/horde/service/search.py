@@ -10,6 +10,7 @@ from autocache_refs.references.api.routing import Refused
 from autocache_refs.references.errors import quoted
 from autocache_refs.references.horde import rules
 from autocache_refs.references.horde.service import known
+from autocache_refs.references.horde.service.polling import BASELINES
 from autocache_refs.references.horde.service.summaries import tags_of
 from autocache_refs.references.kinds import Record
 from autocache_refs.references.manager import ModelReferenceManager
@@ -87,4 +88,5 @@ def everywhere(request: HttpRequest, manager: ModelReferenceManager, category: s
     names = manager.list_categories()
     if category in names:
         return known.category(request, manager, category)
-    return _search(request, manager, list(dict.fromkeys([*names, *FIELDS])))
+    searched = [name for name in dict.fromkeys([*names, *FIELDS]) if name != BASELINES]  # not models
+    return _search(request, manager, searched)
