@@ -59,7 +59,7 @@ def write_during_an_outage():
 
 def warnings():
     found = checks.run_checks(tags=[checks.Tags.database], databases=["default"])
-    return [each for each in found if each.id == "autocache_refs.W010"]
+    return [each for each in found if each.id == "autocache_refs.W020"]
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,24 @@
-"""Which database engine this run uses, and whether it can be reached."""
+"""Which database engine this run uses, and whether it can be reached.
+
+MariaDB is reached by mysqlclient, or by PyMySQL if that is missing or TEST_DRIVER=pymysql.
+"""
 
 import os
 import socket
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 
 import dj_database_url
 
 ENGINE = os.environ.get("TEST_DATABASE", "sqlite")
+WANTS_PYMYSQL = os.environ.get("TEST_DRIVER") == "pymysql" or not find_spec("MySQLdb")
 SERVERS = {
     "postgresql": ("psycopg", os.environ.get("TEST_POSTGRESQL_URL", "postgres://postgres@127.0.0.1:5432/")),
-    "mariadb": ("MySQLdb", os.environ.get("TEST_MARIADB_URL", "mysql://root@127.0.0.1:3306/")),
+    "mariadb": (
+        "pymysql" if WANTS_PYMYSQL else "MySQLdb",
+        os.environ.get("TEST_MARIADB_URL", "mysql://root@127.0.0.1:3306/"),
+    ),
 }
 
 
@@ -40,6 +48,8 @@ def database_settings(name, folder):
         found = dj_database_url.parse(SERVERS[ENGINE][1])
         if ENGINE == "postgresql":
             found["OPTIONS"] = {"options": "-c synchronous_commit=off"}
+        elif WANTS_PYMYSQL:
+            import_module("pymysql").install_as_MySQLdb()
     return {**found, "NAME": name, "TEST": {"NAME": name}}
 
 
