@@ -1,10 +1,11 @@
 """Which database engine this run uses, and whether it can be reached.
 
-MariaDB is reached by mysqlclient, or by PyMySQL if that is missing or TEST_DRIVER=pymysql.
+MariaDB is reached by mysqlclient, or by PyMySQL if that is missing. TEST_DRIVER names another of DRIVERS.
 """
 
 import os
 import socket
+import sys
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -12,7 +13,19 @@ from importlib.util import find_spec
 import dj_database_url
 
 ENGINE = os.environ.get("TEST_DATABASE", "sqlite")
-WANTS_PYMYSQL = os.environ.get("TEST_DRIVER") == "pymysql" or not find_spec("MySQLdb")
+DRIVER = os.environ.get("TEST_DRIVER", "")
+# What each changes in DATABASES.
+DRIVERS = {
+    "": {},
+    "pymysql": {},
+    "psycopg2": {},
+    "connector": {"ENGINE": "mysql.connector.django"},
+    "pure-connector": {"ENGINE": "mysql.connector.django", "OPTIONS": {"use_pure": True}},
+    "server-side-binding": {"OPTIONS": {"server_side_binding": True}},
+    "pool": {"OPTIONS": {"pool": {"min_size": 1, "max_size": 20}}},
+    "django-tenants": {"ENGINE": "django_tenants.postgresql_backend"},
+}
+WANTS_PYMYSQL = DRIVER == "pymysql" or not find_spec("MySQLdb")
 SERVERS = {
     "postgresql": ("psycopg", os.environ.get("TEST_POSTGRESQL_URL", "postgres://postgres@127.0.0.1:5432/")),
     "mariadb": (
@@ -28,7 +41,7 @@ def unavailable():
     if ENGINE == "sqlite":
         return None
     driver, url = SERVERS[ENGINE]
-    if not find_spec(driver):
+    if driver not in sys.modules and not find_spec(driver):
         return f"the {ENGINE} driver ({driver}) is not installed"
     server = dj_database_url.parse(url)
     try:
@@ -50,7 +63,9 @@ def database_settings(name, folder):
             found["OPTIONS"] = {"options": "-c synchronous_commit=off"}
         elif WANTS_PYMYSQL:
             import_module("pymysql").install_as_MySQLdb()
-    return {**found, "NAME": name, "TEST": {"NAME": name}}
+        if DRIVER == "psycopg2":
+            sys.modules["psycopg"] = None  # which Django would prefer
+    return {**found, **DRIVERS[DRIVER], "NAME": name, "TEST": {"NAME": name}}
 
 
 def only_on(engines, *cases):
