@@ -8,7 +8,7 @@ PY := $(VENV)/bin/python
 MANAGE := $(PY) manage.py
 PYTEST := $(PY) -m pytest -q -n auto --dist loadfile -rfE -p tests.support.skip_summary
 INSTALLED := $(VENV)/installed
-ALL_EXTRAS := -e '.[redis,http,toolbar,prometheus]'
+ALL_EXTRAS := -e '.[redis,http,xlsx,yaml,toolbar,prometheus]'
 
 needs-site := -e '.[redis,http]' --group example
 needs-test := $(ALL_EXTRAS) --group test

@@ -9,12 +9,16 @@ class InvalidData(SourceError, ValueError):
     """A name, a record or a file is not acceptable."""
 
 
+class Unrecognised(InvalidData):
+    """Nothing shows that a file was meant to hold records, or the library that could tell is missing."""
+
+
 class ReadOnlyBackend(RuntimeError):
     """A write was sent to a backend that takes none."""
 
 
-def at_line(origin: str, line: int, cause: object) -> InvalidData:
-    return InvalidData(f"{origin}, line {line}: {cause}")
+def at_line(origin: str, line: int, cause: object, kind: type[InvalidData] = InvalidData) -> InvalidData:
+    return kind(f"{origin}, line {line}: {cause}")
 
 
 def quoted(value: object) -> str:

@@ -78,7 +78,7 @@ def test_positions_always_rise(current):
 def test_queries_are_batched(rows, load):
     for records in (many(2000), many(2000, changed=True), {}):
         with queries() as seen:
-            load(records, "--prune", "--user", "u")
+            load(records, "--prune", "--allow-mass-prune", "--user", "u")
         assert len(seen) < 80
         assert same(rows.fetch_category("birds"), records)
     assert len(events()) == 6000

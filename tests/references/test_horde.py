@@ -1,10 +1,14 @@
 """Horde's conversion rules, on records of our own."""
 
+import json
+
 import pytest
+from django.core.management import CommandError
 
 from autocache_refs.references import FileSystemBackend, InvalidData
+from autocache_refs.references.horde.groups import text_model_group
 from autocache_refs.references.sources.locations import open_source
-from tests.references.support import same, write
+from tests.references.support import run, same, write
 
 CONFIG = {
     "files": [
@@ -97,3 +101,90 @@ def test_a_sites_own_converter(tmp_path, configure):
     assert (records, legacy) == ({"crow": {"song": "caw"}}, {"crow": {"call": "caw"}})
     with pytest.raises(InvalidData, match=r"line 2: record 'crow'.*KeyError"):
         convert(tmp_path, "birds.json", {"crow": {}})
+
+
+@pytest.mark.parametrize(
+    ("name", "group"),
+    [
+        ("lab/Finch-7B-Instruct-v0.2", "Finch"),
+        ("koboldcpp/Finch-1.5b-chat-Q4_K_M", "Finch"),
+        ("aphrodite/lab/2.1-Finch_2-GGUF-fp16", "Finch_2-fp16"),
+        ("lab/Flock-8x22B", "Flock-8x2"),
+        ("lab/Finch-Code-Chat-2407", "Finch-Chat"),
+        ("lab/Finch-preview-Thinking-08-2024", "Finch-preview"),
+        ("lab/Finch_Chat-v2.x", "Finch_Chat-v2.x"),
+        ("lab/deep/Finch-3Beta", "deep/Finch-3Beta"),
+        ("lab/7B-v1", "7B-v1"),
+    ],
+)
+def test_text_model_groups(tmp_path, name, group):
+    assert text_model_group(name) == group
+    assert (
+        convert(tmp_path, "models.csv", f"name,parameters_bn\n{name},1")[1][name]["text_model_group"] == group
+    )
+
+
+def test_a_text_model_keeps_its_newer_fields(tmp_path):
+    newer = {"context_window": {"maximum_tokens": 9}, "interaction_modes": {"chat": {}}, "capabilities": {}}
+    cells = ";".join(map(json.dumps, newer.values()))
+    _, records, legacy = convert(
+        tmp_path, "models.csv", f"name;parameters_bn;{';'.join(newer)}\na;1;{cells}\nb;1"
+    )
+    again = convert(tmp_path / "published", "db.json", legacy)[1]
+    for forms in (records, legacy, again):
+        assert newer.items() <= forms["a"].items() and not newer.keys() & forms["b"].keys()
+    assert again["a"]["text_model_group"] == "a"
+    with pytest.raises(InvalidData, match=r"capabilities cell.*must be a JSON object"):
+        convert(tmp_path, "models.csv", "name,parameters_bn,capabilities\na,1,[]")
+
+
+@pytest.mark.parametrize("file", ["stable_diffusion.json", "esrgan.json", "db.json"])
+def test_every_record_keeps_its_newer_fields(tmp_path, file):
+    newer = {"licensing": {"license_expression": "MIT"}, "metadata": {"created_at": 5}}
+    config = {"embedded_component_hashes": {"vae": "ab"}}
+    record = convert(tmp_path, file, {"a": {"name": "a", **newer, "config": config}})[1]["a"]
+    assert newer.items() <= record.items() and record["config"] == {"download": [], **config}
+
+
+@pytest.mark.parametrize("table", ["lab/a,7\r\n", "lab/a,7,x\n", "", "name,parameters_bn\n"])
+def test_a_table_without_a_header_or_rows_gives_way_to_db_json(tmp_path, table):
+    write(tmp_path / "models.csv", table)
+    records = convert(tmp_path, "db.json", {"lab/a": {"name": "lab/a", "parameters": 6, "style": "ink"}})[1]
+    assert (records["lab/a"]["parameters"], records["lab/a"]["style"]) == (6, "ink")
+
+
+def test_a_table_of_names_and_sizes_needs_no_header(tmp_path):
+    records = convert(tmp_path, "models.csv", "lab/a,7\nb,0.5\n")[1]
+    assert {name: record["parameters"] for name, record in records.items()} == {"lab/a": 7e9, "b": 5e8}
+
+
+@pytest.mark.parametrize("leftover", [{}, {"p": {"name": "p", "type": "ckpt"}}])
+def test_a_checkout_loads_without_its_side_files(rows, tmp_path, configure, leftover):
+    configure(REFERENCES={"CONVERTERS": {"birds": dict}})
+    model = {"p": {"name": "p"}}
+    categories = {
+        "stable_diffusion.json": model,
+        "ti.json": {},
+        "own.json": model,
+        "birds.json": {"crow": {}},
+    }
+    beside = {
+        "db.json": leftover,
+        "diffusers.json": model,
+        "clip.schema.json": {"$defs": {}, "properties": {}, "type": "object"},
+        "package.json": {"name": "tools", "scripts": {}},
+        "dates.json": {"p": {"added": 5}},
+        "downloads.csv": "day,count\n1,2",
+    }
+    for name, content in (categories | beside).items():
+        write(tmp_path / name, content)
+    command = ["refresh_categories", "--source", tmp_path, "--format", "horde-legacy", "--prune"]
+    output = run(*command)
+    assert rows.list_categories() == ["birds", "image_generation", "own", "ti"]
+    assert all(f"Skipped {tmp_path / name}: it is" in output for name in beside)
+    run(*command, "diffusers")
+    assert list(rows.fetch_category("diffusers")) == ["p"]
+    for name in ("clip.json", "own.json"):
+        write(tmp_path / name, "[1" if name == "own.json" else [1])
+    with pytest.raises(CommandError, match=r"failed.*'clip', 'own'"):
+        run(*command)

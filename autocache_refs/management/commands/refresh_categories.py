@@ -9,14 +9,19 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 
 from autocache_refs.references.backends.database import forget_rows
+from autocache_refs.references.database import rows
 from autocache_refs.references.database.audit import Author
-from autocache_refs.references.database.refresh import refresh
-from autocache_refs.references.errors import SourceError
+from autocache_refs.references.database.refresh import MassPrune, refresh
+from autocache_refs.references.errors import SourceError, Unrecognised
 from autocache_refs.references.kinds import Format
 from autocache_refs.references.manager import ModelReferenceManager
 from autocache_refs.references.names import name_fault
+from autocache_refs.references.sources.base import Source
 from autocache_refs.references.sources.locations import open_source
+from autocache_refs.support.redaction import shown
 
+MASS_PRUNE_HINT = "If the source is right, add --allow-mass-prune"
+MAX_REASONS = 20
 PROGRESS_ROWS = 10_000
 OBJECTS_PER_COLLECTION = 100_000
 
@@ -30,6 +35,17 @@ def _rare_collections() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*usual)
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)
+
+
+def _is_unrelated(source: Source, name: str, error: Exception) -> bool:
+    """Once a category exists, a file that no longer loads into it is a failure."""
+    if not (isinstance(error, Unrecognised) and source.may_be_unrelated(name)):
+        return False
+    return not rows.categories().filter(name=name).exists()
 
 
 class Command(BaseCommand):
@@ -46,6 +62,11 @@ class Command(BaseCommand):
         )
         add("--dry-run", action="store_true", help="Count the changes and write nothing.")
         add("--prune", action="store_true", help="Delete the records that the source lacks.")
+        add(
+            "--allow-mass-prune",
+            action="store_true",
+            help="Prune even by a source that lacks nearly everything.",
+        )
         add("--user", metavar="NAME", help="Audit each change under this name.")
 
     @_rare_collections()
@@ -54,6 +75,8 @@ class Command(BaseCommand):
         asked = list(dict.fromkeys(options["categories"]))
         if options["user"] is not None and (fault := name_fault(str(options["user"]))):
             raise CommandError(f"--user {fault}.")  # or the changes would be made, and audited under nobody
+        if urls := [name for name in asked if "://" in name]:
+            raise CommandError(f"{shown(urls[0])} is not a category. Put --source before it.")
         try:
             manager = ModelReferenceManager()
             source = open_source(
@@ -63,15 +86,17 @@ class Command(BaseCommand):
                 encoding=options["encoding"],
                 force=options["force"],
             )
-            names = asked or source.names()
+            names, skipped = (asked, []) if asked else (source.names(), source.skipped())
         except (SourceError, ImproperlyConfigured) as error:
             raise CommandError(error) from error
-        if not names:
-            raise CommandError(f"{source.label} has no categories.")
         self._say(f"Reading {source.label}")
-        author, failed = Author(manager.audit_writer, options["user"]), []
+        for each in skipped:
+            self._say(f"Skipped {_printable(each)}")
+        author = Author(manager.audit_writer, options["user"])
+        failed: dict[str, type[Exception]] = {}
+        unrelated = []
         for number, name in enumerate(names, 1):
-            label = f"[{number}/{len(names)}] {name if name.isprintable() else ascii(name)}"
+            label = f"[{number}/{len(names)}] {_printable(name)}"
             self.reported = 0
             try:
                 outcome = refresh(
@@ -79,22 +104,34 @@ class Command(BaseCommand):
                     source.read(name),
                     author,
                     prune=options["prune"],
+                    mass_prune=options["allow_mass_prune"],
                     dry_run=dry_run,
                     progress=partial(self._progress, label),
                 )
             except (SourceError, DatabaseError) as error:
-                failed.append(name)
-                self.stderr.write(f"{label}: failed: {error}")
+                if not asked and _is_unrelated(source, name, error):
+                    unrelated.append(str(error))
+                    self.stderr.write(f"{label}: skipped: {error}")
+                else:
+                    failed[name] = type(error)
+                    hint = f". {MASS_PRUNE_HINT}." if isinstance(error, MassPrune) else ""
+                    self.stderr.write(f"{label}: failed: {error}{hint}")
                 continue
             self._say(f"{label}: {outcome}")
             if options["force"] and not dry_run:
                 forget_rows()
                 manager.mark_stale(name)
+        if len(unrelated) == len(names):
+            reasons = [_printable(each) for each in skipped + unrelated][:MAX_REASONS]
+            raise CommandError("\nSkipped ".join([f"{source.label} has no categories.", *reasons]))
         if dry_run:
             self._say("This was a dry run, so nothing was written.")
         if failed:
             listed = ", ".join(map(repr, failed))
-            raise CommandError(f"{len(failed)} of {len(names)} failed, and kept their rows: {listed}.")
+            hint = f" A prune would have deleted too much. {MASS_PRUNE_HINT}." * (
+                MassPrune in failed.values()
+            )
+            raise CommandError(f"{len(failed)} of {len(names)} failed, and kept their rows: {listed}.{hint}")
 
     def _say(self, text: str) -> None:
         if self.verbosity:

@@ -75,7 +75,7 @@ class FileSystemBackend(ReplicaBackendBase):
     def _read(self, category: str, domain: AuditDomain) -> Records | None:
         if (path := self._existing(category, domain)) is None:
             return None
-        document = Document(read_bytes(path), str(path), is_table=path.name == horde.TEXT_TABLE)
+        document = Document(read_bytes(path), str(path), path.suffix)
         return document.convert(category).legacy if document.is_table else document.parse().records
 
     def supports_writes(self) -> bool:

@@ -185,7 +185,7 @@ class GitHubBackend(ReplicaBackendBase):
     def _load(self, category: str, local: LocalEntries) -> Contents | None:
         if (saved := self._saved.get(category)) is None:
             return None
-        url, path, is_table = self._url(category), saved.download, category == horde.TEXT
+        url, path = self._url(category), saved.download
         stamp = saved.stamp()
         try:
             # With a copy on disk, a 404 is more likely a renamed branch than a category that is gone.
@@ -195,7 +195,7 @@ class GitHubBackend(ReplicaBackendBase):
                 return None
             if answer.status == 200:
                 # Converted first, so that a bad download never replaces a good one.
-                contents = Document(answer.body, shown(url), is_table).convert(category)
+                contents = Document(answer.body, shown(url), path.suffix).convert(category)
                 saved.keep(stamp, answer.etag, (answer.body, contents.records))
                 return contents
             saved.keep(stamp, etag, None)
@@ -206,7 +206,7 @@ class GitHubBackend(ReplicaBackendBase):
             local.counts.update(["errors", "last_good_hits"])
             warn("The category %r is read from an earlier download: %s", category, error)
         try:
-            return Document(read_bytes(path), str(path), is_table).convert(category)
+            return Document(read_bytes(path), str(path), path.suffix).convert(category)
         except SourceError:
             saved.etag = None  # or the server would go on confirming a file that was damaged here
             raise

@@ -1,5 +1,6 @@
 """Bringing a category's rows into line with a source."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,15 +14,27 @@ from autocache_refs.references.database.audit import Author, Change
 from autocache_refs.references.database.batches import batches
 from autocache_refs.references.database.models import COLUMNS, Category, Reference
 from autocache_refs.references.database.ordering import UNPLACED, arrange
+from autocache_refs.references.errors import SourceError
 from autocache_refs.references.kinds import AuditDomain, Records
 from autocache_refs.references.names import check_category
 from autocache_refs.references.records import Encoded, dumps
-from autocache_refs.references.sources.contents import Contents
+from autocache_refs.references.sources.contents import NO_FORMS, Contents
 
 V2, LEGACY = AuditDomain.V2, AuditDomain.LEGACY
 
 Progress = Callable[[int, int], None]
 Form = tuple[str, int]  # a record's text and its position
+
+# A source that lacks over this percentage of a category with at least this many records is not believed.
+MASS_PRUNE_PERCENT, MASS_PRUNE_RECORDS = 90, 20
+
+
+class MassPrune(SourceError):
+    """A prune would leave little or nothing, as it would from the wrong file or one that was cut short."""
+
+
+class Outdated(SourceError):
+    """The rows have changed, so that a refresh would no longer do what was shown."""
 
 
 @dataclass
@@ -72,15 +85,19 @@ class _Row(NamedTuple):
         )
 
 
-class _Plan:
+class Plan:
     """What differs between the rows and the source."""
 
-    def __init__(self, category: Category | None, contents: Contents, prune: bool) -> None:
+    def __init__(self, category: Category | None, contents: Contents, prune: bool, mass_prune: bool) -> None:
         self.pks: dict[str, int] = {}
         self.stored: dict[AuditDomain, dict[str, Form]] = {V2: {}, LEGACY: {}}
         self.wanted: dict[AuditDomain, dict[str, Form | None]] = {V2: {}, LEGACY: {}}
         if category is not None:
             self._load(category)
+        if prune and not mass_prune:
+            self._doubt(V2, contents.records, "records")
+            if contents.legacy is not None:
+                self._doubt(LEGACY, contents.legacy, "legacy forms")
         self.outcome = Outcome(self._compare(V2, contents.records, prune))
         if contents.legacy is not None:
             self.outcome.legacy = self._compare(LEGACY, contents.legacy, prune)
@@ -101,6 +118,16 @@ class _Plan:
                 self.stored[V2][name] = record, position
             if legacy is not None:
                 self.stored[LEGACY][name] = legacy, legacy_position
+
+    def _doubt(self, domain: AuditDomain, records: Records, noun: str) -> None:
+        total = len(self.stored[domain])
+        lacking = sum(name not in records for name in self.stored[domain])
+        if total and not records and records is not NO_FORMS:
+            raise MassPrune(f"the source has no {noun}, and pruning would delete all {total:,}")
+        if total >= MASS_PRUNE_RECORDS and lacking * 100 > total * MASS_PRUNE_PERCENT:
+            raise MassPrune(
+                f"the source lacks {lacking:,} of the {total:,} {noun}, and pruning would delete them"
+            )
 
     def _compare(self, domain: AuditDomain, records: Records, prune: bool) -> Counts:
         stored, wanted, counts = self.stored[domain], self.wanted[domain], Counts()
@@ -130,6 +157,14 @@ class _Plan:
         for name in self.names:
             yield _Row(name, self.form(V2, name), self.form(LEGACY, name))
 
+    def digest(self) -> str:
+        """Equal for two plans that make the same changes to the same values."""
+        found = hashlib.sha256(str(self.outcome).encode())
+        for row in self.forms():
+            before = [self.stored[domain].get(row.name) for domain in COLUMNS]
+            found.update(dumps([row, before]).encode())
+        return found.hexdigest()
+
     def changes(self, names: list[str]) -> Iterator[Change]:
         for name in names:
             for domain in COLUMNS:
@@ -140,24 +175,33 @@ class _Plan:
                     yield Change(domain, name, ujson.loads(old or "null"), ujson.loads(new or "null"))
 
 
+def preview(name: str, contents: Contents, *, prune: bool = False, mass_prune: bool = False) -> Plan:
+    return Plan(rows.categories().filter(name=check_category(name)).first(), contents, prune, mass_prune)
+
+
 def refresh(
     name: str,
     contents: Contents,
     author: Author,
     *,
     prune: bool = False,
+    mass_prune: bool = False,
     dry_run: bool = False,
+    shown: str | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Outcome:
-    """Write what differs, in one transaction."""
+    """Write what differs, in one transaction. With `shown`, only if that is still the plan's digest."""
     existing = rows.categories().filter(name=check_category(name)).first()
-    if existing or dry_run:  # a refresh that finds nothing to do takes no lock and invalidates nothing
-        plan = _Plan(existing, contents, prune)
+    # A refresh that finds nothing to do takes no lock and invalidates nothing.
+    if dry_run or (existing and shown is None):
+        plan = Plan(existing, contents, prune, mass_prune)
         if dry_run or not plan.names:
             return plan.outcome
         del plan
     with rows.writing(name) as category:
-        plan = _Plan(category, contents, prune)
+        plan = Plan(category, contents, prune, mass_prune)
+        if shown is not None and shown != plan.digest():
+            raise Outdated(f"the category {name!r} has changed")
         done = 0
         for batch in batches(plan.forms(), _Row.size):
             _write(category, plan, batch)
@@ -167,7 +211,7 @@ def refresh(
     return plan.outcome
 
 
-def _write(category: Category, plan: _Plan, batch: list[_Row]) -> None:
+def _write(category: Category, plan: Plan, batch: list[_Row]) -> None:
     # An upsert, because the cost of bulk_update's CASE grows with the square of the batch.
     rows.upsert(
         [row.instance(category) for row in batch if row.current or row.legacy],

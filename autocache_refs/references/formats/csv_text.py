@@ -2,62 +2,35 @@
 
 import csv
 import io
-import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
-from autocache_refs.references.errors import InvalidData, at_line, quoted
+from autocache_refs.references.errors import Unrecognised, at_line
 from autocache_refs.references.formats.parsed import Parsed
-from autocache_refs.references.kinds import Record, Records
-from autocache_refs.references.names import check_name
-from autocache_refs.references.records import encode
+from autocache_refs.references.formats.tables import MAX_TITLE_ROWS, NO_HEADER, Row, is_header, parse_rows
 
 DELIMITERS = ",;\t|"
-MAX_TITLE_ROWS = 20
+
+_NAME_AND_SIZE = re.compile(r"\s*[^,\r\n]+, ?[0-9.]+ ?(?:[\r\n]|$)")
 
 
 def parse_table(text: str, origin: str, *, like_horde: bool = False) -> Parsed:
-    """In Horde's table the last of two rows with one name wins, and spaces around a value are part of it."""
+    """In Horde's table, spaces around a value are part of it, and the header may be missing."""
     lines = io.StringIO(text, newline="").readlines()
+    if like_horde and lacks_header(text):
+        rows = _rows(lines, 0, ",", origin, trim=True)
+        return parse_rows(chain([(1, ["name", "parameters_bn"])], rows), origin, like_horde=True)
     start, delimiter = _find_header(lines, origin)
     padded = f"{delimiter} " in lines[start] or f" {delimiter}" in lines[start]
     rows = _rows(lines, start, delimiter, origin, trim=padded or not like_horde)
-    line, header = next(rows)
-    columns = ["name" if title.lower() == "name" else title for title in map(str.strip, header)]
-    seen: set[str] = set()
-    for title in filter(None, columns):
-        if title in seen:
-            raise at_line(origin, line, f"two columns are called {quoted(title)}")
-        seen.add(title)
-    records: Records = {}
-    found_on: dict[str, int] = {}
-    for line, cells in rows:
-        # Joined files repeat their header, and a table copied from Markdown ends with a fence.
-        if "".join(cells).strip() in ("", "```") or (cells == header and len(seen) > 1):
-            continue
-        try:
-            record = _record(columns, cells)
-            name = check_name(record["name"])
-            if name in records and not like_horde:
-                raise InvalidData(f"duplicate name {quoted(name)}, first on line {found_on[name]}")
-        except InvalidData as error:
-            raise at_line(origin, line, error) from None
-        records[name], found_on[name] = record, line
-    if _ends_with_total(list(records.values())):
-        raise at_line(origin, found_on[name], f"the row {quoted(name)} adds up the others; remove it")
-    return Parsed(records, origin, found_on.__getitem__)
+    return parse_rows(rows, origin, like_horde=like_horde)
 
 
-def _ends_with_total(rows: list[Record]) -> bool:
-    """A record may well be called "Total", so the name alone does not decide."""
-    if len(rows) < 3 or rows[-1]["name"].lower().rstrip(":") not in ("total", "grand total", "sum"):
-        return False
-    for column, cell in rows[-1].items():
-        with suppress(ValueError):
-            if math.isclose(float(cell), sum(float(row[column] or 0) for row in rows[:-1])):
-                return True
-    return False
+def lacks_header(text: str) -> bool:
+    """Whether this is a table of names and sizes alone, as Horde's once was."""
+    return bool(_NAME_AND_SIZE.match(text)) and "parameters_bn" not in text
 
 
 def _find_header(lines: list[str], origin: str) -> tuple[int, str]:
@@ -72,25 +45,19 @@ def _find_header(lines: list[str], origin: str) -> tuple[int, str]:
         if widths[delimiter] and alone is None:  # a header of one column, unless it is only a title
             alone = index, delimiter
     if alone is None:
-        raise at_line(origin, 1, 'found no header row with a "name" column')
+        raise at_line(origin, 1, NO_HEADER, Unrecognised)
     return alone
 
 
 def _header_width(lines: list[str], delimiter: str) -> int:
     with suppress(csv.Error):
-        cells = [
-            cell.strip().lower()
-            for cell in next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        ]
-        if "name" in cells:
+        cells = next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        if is_header(cells):
             return len(cells)
     return 0
 
 
-def _rows(
-    lines: list[str], start: int, delimiter: str, origin: str, trim: bool
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the line it starts on."""
+def _rows(lines: list[str], start: int, delimiter: str, origin: str, trim: bool) -> Iterator[Row]:
     # Strict mode would also refuse a space after a closing quote. A quote left open swallows this mark.
     reader = csv.reader([*lines[start:], "\0"], delimiter=delimiter, skipinitialspace=trim)
     line = start + 1
@@ -117,15 +84,3 @@ def _rows(
 def _check_quotes(lines: list[str], delimiter: str) -> None:
     """A stray quote would otherwise join every row up to the next quote into one."""
     next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-
-
-def _record(columns: list[str], cells: list[str]) -> Record:
-    record = dict.fromkeys(filter(None, columns), "")
-    for index, cell in enumerate(cells):
-        if index < len(columns) and columns[index]:
-            record[columns[index]] = cell
-        elif cell.strip():
-            raise InvalidData(f"column {index + 1} holds {quoted(cell)} but has no title in the header")
-    record["name"] = record["name"].strip()
-    encode(record)
-    return record

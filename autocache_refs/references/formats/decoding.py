@@ -18,7 +18,7 @@ _MARKS = {
 }
 _UNMARKED = {re.compile(rb"(?:[^\0]\0){2}"): "utf-16-le", re.compile(rb"(?:\0[^\0]){2}"): "utf-16-be"}
 _NOT_TEXT = {
-    (b"PK\3\4", b"\xd0\xcf\x11\xe0"): "a spreadsheet or an archive; save it as CSV or JSON",
+    (b"PK\3\4", b"\xd0\xcf\x11\xe0"): "a spreadsheet or an archive; save it as .xlsx, CSV or JSON",
     (b"\x1f\x8b",): "compressed; unpack it first",
 }
 
@@ -62,6 +62,15 @@ def decode(data: bytes, origin: str, code_page: str | None = None) -> str:
         raise at_line(origin, line_at(text, text.index("\0")), "the file holds a NUL character")
     # Old Windows tools end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def unfenced(text: str) -> str:
+    """Without the fence of a block that was copied from Markdown. Lines keep their numbers."""
+    if (opening := re.match(r"\s*```\w*", text)) and (inner := text[opening.end() :].rstrip()).endswith(
+        "```"
+    ):
+        return opening[0].rpartition("```")[0] + inner.removesuffix("```")
+    return text
 
 
 def _attempt(data: bytes, encoding: str) -> str | None:

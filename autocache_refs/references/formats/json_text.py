@@ -6,13 +6,13 @@ This uses the standard parser. ujson names no line, drops a repeated key in sile
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from autocache_refs.references.errors import InvalidData, at_line, quoted
+from autocache_refs.references.errors import at_line, quoted
 from autocache_refs.references.formats.decoding import line_at
-from autocache_refs.references.formats.parsed import Parsed
-from autocache_refs.references.kinds import Record, Records
-from autocache_refs.references.names import check_name
+from autocache_refs.references.formats.parsed import Parsed, Steps, collect
+from autocache_refs.references.kinds import Record
 from autocache_refs.references.records import (
     MAX_DEPTH,
     MAX_DIGITS,
@@ -21,8 +21,6 @@ from autocache_refs.references.records import (
     BadValue,
     encode,
 )
-
-Steps = tuple[str | int, ...]
 
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[][{},]|[^][{},:"\s]++')
 
@@ -33,31 +31,27 @@ class _Repeated(Exception):
 
 def parse_records(text: str, origin: str) -> Parsed:
     """An object of records, or a list of records that each have a `name`."""
-    document = parse_value(text, origin)
-    if not isinstance(document, dict | list):
-        cause = f"expected an object of records or a list of them, not {quoted(document)}"
-        raise at_line(origin, _line_of(text, ()), cause)
-    listed = isinstance(document, list)
-    records: Records = {}
+    return collect(parse_value(text, origin), origin, partial(_line_of, text))
 
-    def line_of(name: str) -> int:
-        return _line_of(text, (list(records).index(name) if listed else name,))
 
-    for step, record in document.items() if isinstance(document, dict) else enumerate(document):
-        try:
-            encode(record)
-            if listed and "name" not in record:
-                raise InvalidData('a record in a list needs a "name"')
-            name = check_name(record["name"] if listed else step)
-            if name in records:
-                raise InvalidData(f"duplicate name {quoted(name)}, first on line {line_of(name)}")
-        except BadValue as error:
-            label = f"item {step + 1}" if isinstance(step, int) else f"record {quoted(step)}"
-            raise at_line(origin, _line_of(text, (step, *error.path)), f"{label}: {error}") from None
-        except InvalidData as error:
-            raise at_line(origin, _line_of(text, (step,)), error) from None
-        records[name] = record
-    return Parsed(records, origin, line_of)
+def parse_lines(text: str, origin: str) -> Parsed:
+    """JSON Lines: on each line, a record that has a `name`. Plain JSON under that suffix loads too."""
+    if _is_one_document(text):
+        return parse_records(text, origin)
+    # Not splitlines(), which also splits at characters that a string may hold.
+    numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
+    # Joined files repeat their byte-order mark.
+    filled = [(line, each) for line, raw in numbered if (each := raw.lstrip("\ufeff").strip())]
+    records = [parse_value(each, origin, line, "key") for line, each in filled]
+    return collect(records, origin, lambda steps: filled[int(steps[0])][0])
+
+
+def _is_one_document(text: str) -> bool:
+    try:
+        whole = json.loads(text)
+    except (ValueError, RecursionError):
+        return bool(re.match(r"\s*(\[|\{ *[\r\n])", text))
+    return not (isinstance(whole, dict) and isinstance(whole.get("name"), str))
 
 
 def parse_record(text: str, origin: str) -> Record:
@@ -69,19 +63,21 @@ def parse_record(text: str, origin: str) -> Record:
     return record
 
 
-def parse_value(text: str, origin: str) -> Any:
+def parse_value(text: str, origin: str, first_line: int = 1, keys: str = "name") -> Any:
+    """`keys` is what a message calls those of the outermost object."""
     try:
         return json.loads(text, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
-        raise at_line(origin, line_at(text, error.pos), _explain(error)) from None
+        offset, cause = error.pos, _explain(error)
     except _Repeated:
-        raise _repetition(text, origin) from None
+        offset, cause = _repetition(text, first_line, keys)
     except RecursionError:
         offset = next((offset for steps, offset in _places(text) if len(steps) > MAX_DEPTH), 0)
-        raise at_line(origin, line_at(text, offset), TOO_DEEP) from None
+        cause = TOO_DEEP
     except ValueError:  # Python's own limit on the length of an integer
         found = re.search(rf"(?<!\d)\d{{{MAX_DIGITS}}}", text)
-        raise at_line(origin, line_at(text, found.start() if found else 0), TOO_MANY_DIGITS) from None
+        offset, cause = found.start() if found else 0, TOO_MANY_DIGITS
+    raise at_line(origin, first_line - 1 + line_at(text, offset), cause)
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -105,16 +101,16 @@ def _explain(error: json.JSONDecodeError) -> str:
     return f"invalid JSON: {cause[0].lower()}{cause[1:]}, at {quoted(rest.splitlines()[0][:30])}"
 
 
-def _repetition(text: str, origin: str) -> InvalidData:
+def _repetition(text: str, first_line: int, keys: str) -> tuple[int, str]:
     # For each level, where the keys of the object that is open there were first seen.
     levels: list[dict[str | int, int]] = []
     for steps, offset in _places(text):
         levels[len(steps) :] = [{}]
         if steps and (first := levels[-2].setdefault(steps[-1], offset)) != offset:
-            kind = "name" if len(steps) == 1 else "key"
-            cause = f"duplicate {kind} {quoted(steps[-1])}, first on line {line_at(text, first)}"
-            return at_line(origin, line_at(text, offset), cause)
-    return InvalidData(f"{origin}: an object repeats a key")
+            kind = keys if len(steps) == 1 else "key"
+            line = first_line - 1 + line_at(text, first)
+            return offset, f"duplicate {kind} {quoted(steps[-1])}, first on line {line}"
+    return 0, "an object repeats a key"
 
 
 def _line_of(text: str, wanted: Steps) -> int:

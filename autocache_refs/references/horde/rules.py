@@ -8,7 +8,9 @@ from typing import Any
 
 from autocache_refs.references.errors import InvalidData, quoted
 from autocache_refs.references.formats.json_text import parse_record
+from autocache_refs.references.horde.groups import text_model_group
 from autocache_refs.references.kinds import Record
+from autocache_refs.references.names import MAX_NAME
 
 IMAGE, TEXT = "image_generation", "text_generation"
 TEXT_TABLE = "models.csv"
@@ -42,7 +44,8 @@ IMAGE_ORDER = (
     "requirements",
 )
 NO_HASH = "FIXME"
-ENGINE_PREFIXES = ("aphrodite/", "koboldcpp/")
+# Columns of models.csv whose cells are JSON objects.
+TEXT_OBJECTS = ("settings", "context_window", "interaction_modes", "capabilities")
 
 
 def converter(category: str) -> Callable[[Record], Record]:
@@ -58,7 +61,10 @@ def _common(category: str, legacy: Record) -> Record:
         "record_type": category,
         **_present(legacy, "name", "description", "version"),
         "metadata": {"schema_version": SCHEMA_VERSION},
-        "config": {"download": list(_downloads(legacy))},
+        "config": _config(legacy),
+    }
+    record |= {
+        field: legacy[field] for field in ("metadata", "licensing") if isinstance(legacy.get(field), dict)
     }
     if category in PURPOSES:
         domain = "text" if category == TEXT else "image"
@@ -66,6 +72,11 @@ def _common(category: str, legacy: Record) -> Record:
     if category == "controlnet" and (style := legacy.get("type") or legacy.get("style")):
         record["controlnet_style"] = style
     return record | (_present(legacy, "pretrained_name") if category == "clip" else {})
+
+
+def _config(legacy: Record) -> Record:
+    downloads = list(_downloads(legacy))
+    return {"download": downloads, **_present(legacy.get("config") or {}, "embedded_component_hashes")}
 
 
 def _config_items(legacy: Record, part: str, key: str) -> list[Record]:
@@ -101,11 +112,10 @@ def _downloads(legacy: Record) -> Iterator[Record]:
 def _image(legacy: Record) -> Record:
     kept = _present(legacy, *(field for field in legacy if field not in IMAGE_DROPS))
     record: Record = {"tags": [], "showcases": [], "trigger": [], "nsfw": False, **kept}
-    downloads = list(_downloads(legacy))
-    for download in downloads:
+    record["config"] = _config(legacy)
+    for download in record["config"]["download"]:
         if download["sha256sum"] == NO_HASH:
             del download["sha256sum"]
-    record["config"] = {"download": downloads}
     if not record.get("inpainting"):
         record.pop("inpainting", None)
     if isinstance(baseline := record.get("baseline"), str):
@@ -117,10 +127,12 @@ def _text(entry: Record) -> Record:
     """From what `text_entry` gives, or from an entry of db.json."""
     defaults: Record = {"baseline": "", "parameters": 0, "nsfw": False, "style": "", "display_name": ""}
     defaults |= {"url": "", "tags": []}
+    name = entry.get("name")
     return {
         **_common(TEXT, {"description": "", "version": "", **entry}),
         **defaults,
-        **_present(entry, *defaults, "instruct_format", "settings"),
+        **_present(entry, *defaults, "instruct_format", *TEXT_OBJECTS),
+        **({"text_model_group": text_model_group(name[:MAX_NAME])} if isinstance(name, str) else {}),
     }
 
 
@@ -132,8 +144,9 @@ def text_entry(row: Record) -> Record:
     entry: Record = {title: cell for title, cell in cells.items() if cell.strip()}
     entry["parameters"] = int(_billions(entry.pop("parameters_bn", "").strip()) * 1e9)
     entry["tags"] = [tag.strip() for tag in entry.get("tags", "").split(",") if tag.strip()]
-    if "settings" in entry:
-        entry["settings"] = parse_record(entry["settings"], "its settings cell")
+    for title in TEXT_OBJECTS:
+        if title in entry:
+            entry[title] = parse_record(entry[title], f"its {title} cell")
     if "nsfw" in entry:
         entry["nsfw"] = entry["nsfw"].strip().lower() in ("true", "yes", "1")
     return entry
@@ -167,7 +180,7 @@ def text_legacy(entry: Record) -> Iterator[tuple[str, Record]]:
         "display_name": entry.get("display_name") or re.sub("[-_]", " ", short),
         **_present(entry, "url"),
         "tags": sorted({*entry["tags"], *_present(entry, "style").values(), size}),
-        **_present(entry, "instruct_format", "settings"),
+        **_present(entry, "instruct_format", *TEXT_OBJECTS),
     }
     for key in (name, f"aphrodite/{name}", f"koboldcpp/{short}"):
         yield key, {"name": key, **shared}

@@ -7,13 +7,29 @@ from typing import NamedTuple
 from autocache_refs.references.conf import options
 from autocache_refs.references.errors import InvalidData
 from autocache_refs.references.formats.csv_text import parse_table
-from autocache_refs.references.formats.decoding import decode
-from autocache_refs.references.formats.json_text import parse_records
+from autocache_refs.references.formats.decoding import decode, unfenced
+from autocache_refs.references.formats.json_text import parse_lines, parse_records
 from autocache_refs.references.formats.parsed import Parsed
+from autocache_refs.references.formats.workbooks import parse_workbook
+from autocache_refs.references.formats.yaml_text import parse_yaml
 from autocache_refs.references.horde import rules as horde
+from autocache_refs.references.horde.groups import ENGINE_PREFIXES
 from autocache_refs.references.kinds import Record, Records
 from autocache_refs.references.names import check_name
 from autocache_refs.references.records import encode
+
+CSV, WORKBOOKS = (".csv", ".tsv"), (".xlsx", ".xlsm")
+READERS = {
+    ".json": parse_records,
+    ".jsonl": parse_lines,
+    ".ndjson": parse_lines,
+    ".yaml": parse_yaml,
+    ".yml": parse_yaml,
+}
+SUFFIXES = (*READERS, *CSV, *WORKBOOKS)
+
+# The legacy forms of a category whose primary says that it has none. An empty file is not taken at its word.
+NO_FORMS: Records = {}
 
 
 class Contents(NamedTuple):
@@ -26,18 +42,26 @@ class Document(NamedTuple):
 
     data: bytes
     origin: str
-    is_table: bool = False
+    suffix: str = ".json"  # what is not in SUFFIXES is read as JSON too
     code_page: str | None = None
 
-    def parse(self, *, like_horde: bool = False) -> Parsed:
-        text = decode(self.data, self.origin, self.code_page or options().ENCODING)
-        if self.is_table:
-            return parse_table(text, self.origin, like_horde=like_horde)
-        return parse_records(text, self.origin)
+    @property
+    def is_table(self) -> bool:
+        return self.suffix in CSV + WORKBOOKS
+
+    def text(self) -> str:
+        return decode(self.data, self.origin, self.code_page or options().ENCODING)
+
+    def parse(self, category: str = "", *, like_horde: bool = False) -> Parsed:
+        if self.suffix in WORKBOOKS:
+            return parse_workbook(self.data, self.origin, category, like_horde=like_horde)
+        if self.suffix in CSV:
+            return parse_table(self.text(), self.origin, like_horde=like_horde)
+        return READERS.get(self.suffix, parse_records)(unfenced(self.text()), self.origin)
 
     def convert(self, category: str) -> Contents:
         """Both forms, from a legacy file."""
-        parsed = self.parse(like_horde=category == horde.TEXT)
+        parsed = self.parse(category, like_horde=category == horde.TEXT)
         inputs = legacy = parsed.records
         if category == horde.TEXT and self.is_table:
             inputs, legacy = _each(parsed, parsed.records, horde.text_entry), {}
@@ -47,7 +71,7 @@ class Document(NamedTuple):
                 except InvalidData as error:
                     raise parsed.error(name, error) from None
         elif category == horde.TEXT:
-            inputs = {key: form for key, form in legacy.items() if not key.startswith(horde.ENGINE_PREFIXES)}
+            inputs = {key: form for key, form in legacy.items() if not key.startswith(ENGINE_PREFIXES)}
         # A converter that edits its argument must not alter the legacy form.
         own = options().CONVERTERS.get(category)
         convert = (lambda form: own(deepcopy(form))) if own else horde.converter(category)

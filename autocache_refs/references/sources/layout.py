@@ -6,6 +6,9 @@ from autocache_refs.references.horde import rules as horde
 from autocache_refs.references.kinds import AuditDomain
 from autocache_refs.references.names import check_category
 
+# Excel keeps a lock file beside an open one.
+HIDDEN = (".", "~$")
+
 
 def file_name(category: str, domain: AuditDomain = AuditDomain.V2) -> str:
     special = horde.LEGACY_FILES if domain is AuditDomain.LEGACY else horde.FILES
@@ -28,6 +31,5 @@ def category_of(name: str, domain: AuditDomain = AuditDomain.V2) -> str:
 
 
 def data_files(folder: Path, *suffixes: str) -> list[Path]:
-    """Leaves out hidden files, and the lock files that Excel keeps beside an open one."""
-    found = (path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
+    found = (path for path in folder.iterdir() if not path.name.startswith(HIDDEN))
     return sorted(path for path in found if path.suffix.lower() in suffixes and path.is_file())

@@ -1,8 +1,7 @@
 """Where a refresh reads from: a file, a folder or a primary."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from urllib.parse import unquote, urlsplit
 
 from django.views.decorators.debug import sensitive_variables
@@ -10,47 +9,15 @@ from django.views.decorators.debug import sensitive_variables
 from autocache_refs.references.conf import SETTING, options, text_encoding
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.formats.decoding import read_bytes
-from autocache_refs.references.horde import rules as horde
-from autocache_refs.references.kinds import AuditDomain, Format
+from autocache_refs.references.kinds import AuditDomain, Format, Records
 from autocache_refs.references.sources import layout
-from autocache_refs.references.sources.contents import Contents, Document
+from autocache_refs.references.sources.base import Source
+from autocache_refs.references.sources.contents import NO_FORMS, SUFFIXES, Document
 from autocache_refs.references.sources.downloads import Downloader, base_url, full_url, is_url
+from autocache_refs.references.sources.folders import FolderSource
 from autocache_refs.references.sources.primary import Primary
 from autocache_refs.support import validators as v
 from autocache_refs.support.redaction import redacted, shown
-
-TABLES = (".csv", ".tsv")
-SUFFIXES = (".json", *TABLES)
-
-
-class Source(ABC):
-    def __init__(self, label: str, format: Format, code_page: str | None) -> None:
-        self.label, self.code_page = label, code_page
-        self.domain = AuditDomain.LEGACY if format is Format.HORDE_LEGACY else AuditDomain.V2
-
-    @abstractmethod
-    def names(self) -> list[str]: ...
-
-    @abstractmethod
-    def _document(self, category: str, domain: AuditDomain) -> Document | None: ...
-
-    def read(self, category: str) -> Contents:
-        document = self._document(category, self.domain)
-        if document is None:
-            raise SourceError(f"{self.label} has no category {category!r}")
-        if self.domain is AuditDomain.LEGACY:
-            return document.convert(category)
-        records = document.parse().records
-        legacy = self._document(category, AuditDomain.LEGACY)
-        if legacy is None:
-            return Contents(records)
-        is_horde_table = legacy.is_table and category == horde.TEXT
-        return Contents(
-            records, legacy.convert(category).legacy if is_horde_table else legacy.parse().records
-        )
-
-    def _file(self, data: bytes, origin: str) -> Document:
-        return Document(data, origin, origin.lower().endswith(TABLES), self.code_page)
 
 
 class FileSource(Source):
@@ -66,41 +33,16 @@ class FileSource(Source):
         category: str | None,
     ) -> None:
         super().__init__(label, format, code_page)
-        self.load, self.category = load, category or layout.category_of(name, self.domain)
+        self.load, self.suffix = load, PurePath(name).suffix.lower()
+        self.category = category or layout.category_of(name, self.domain)
 
     def names(self) -> list[str]:
         return [self.category]
 
     def _document(self, category: str, domain: AuditDomain) -> Document | None:
-        return (
-            self._file(self.load(), self.label)
-            if (category, domain) == (self.category, self.domain)
-            else None
-        )
-
-
-class FolderSource(Source):
-    def names(self) -> list[str]:
-        return sorted(self._files(self.domain))
-
-    def _files(self, domain: AuditDomain) -> dict[str, list[Path]]:
-        folder = Path(self.label) if domain is self.domain else Path(self.label, "legacy")
-        found: dict[str, list[Path]] = {}
-        try:
-            for path in layout.data_files(folder, *SUFFIXES) if folder.is_dir() else ():
-                found.setdefault(layout.category_of(path.name, domain), []).append(path)
-        except OSError as error:
-            raise SourceError(f"{folder}: {error.strerror}") from error
-        return found
-
-    def _document(self, category: str, domain: AuditDomain) -> Document | None:
-        paths = self._files(domain).get(category, [])
-        if [path.name for path in paths] == [horde.LEGACY_FILES[horde.TEXT], horde.TEXT_TABLE]:
-            # Converting needs the table, which loses nothing. Beside current records, edits are in db.json.
-            paths = paths[1:] if domain is self.domain else paths[:1]
-        if len(paths) > 1:
-            raise SourceError(f"{' and '.join(map(str, paths))} both hold {category!r}; remove one")
-        return self._file(read_bytes(paths[0]), str(paths[0])) if paths else None
+        if (category, domain) != (self.category, self.domain):
+            return None
+        return Document(self.load(), self.label, self.suffix, self.code_page)
 
 
 class PrimarySource(Source):
@@ -113,10 +55,12 @@ class PrimarySource(Source):
 
     def _document(self, category: str, domain: AuditDomain) -> Document | None:
         status, document, _ = self.primary.fetch(category, domain)
-        if status == 200:
-            return document
-        # Unlike a missing file, this says that the category has no legacy forms.
-        return document._replace(data=b"{}") if status == 404 and domain is not self.domain else None
+        return document if status == 200 else None
+
+    def _legacy(self, category: str) -> Records | None:
+        status, document, _ = self.primary.fetch(category, AuditDomain.LEGACY)
+        # Unlike a missing file, a 404 says that the category has no legacy forms.
+        return document.parse().records if status == 200 else NO_FORMS if status == 404 else None
 
 
 @sensitive_variables()
