@@ -107,6 +107,15 @@ def measure(site: str, arguments: argparse.Namespace, show: Callable[[str], None
     return figures
 
 
+def write_page(sections: dict[str, list[str]]) -> None:
+    page = PAGE.read_text()
+    for name, texts in sections.items():
+        before, start, rest = page.partition(f"<!-- {name} -->")
+        _, end, after = rest.partition(f"<!-- /{name} -->")
+        page = "\n\n".join([before + start, *texts, end + after])
+    PAGE.write_text(page)
+
+
 def main() -> None:
     arguments = parse_arguments()
     if arguments.forget:
@@ -130,12 +139,7 @@ def main() -> None:
         if arguments.json:
             arguments.json.write_text(json.dumps(figures))
     if arguments.write:
-        page = PAGE.read_text()
-        for name, texts in sections.items():
-            before, start, rest = page.partition(f"<!-- {name} -->")
-            _, end, after = rest.partition(f"<!-- /{name} -->")
-            page = "\n\n".join([before + start, *texts, end + after])
-        PAGE.write_text(page)
+        write_page(sections)
 
 
 if __name__ == "__main__":
