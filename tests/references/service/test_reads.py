@@ -121,7 +121,7 @@ def catalogue(rows):
         ),
     ):
         rows.update_model("image_generation", record["name"], record)
-    rows.update_model("text_generation", "lab/Quill-7B-Chat", {"nsfw": True, "text_model_group": "Quill"})
+    rows.update_model("text_generation", "lab/Quill-7B-Chat", {"nsfw": True})
     rows.update_model("text_generation", "lab/Other", {"text_model_group": "Quill"})
     rows.update_model("text_generation", "lab/Ink", {"text_model_group": "Ink"})
     rows.update_model("clip", "dawn-clip", {"name": "dawn-clip"})

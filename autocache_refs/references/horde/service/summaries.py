@@ -12,6 +12,7 @@ from autocache_refs.references.api.inputs import Query
 from autocache_refs.references.api.routing import Refused
 from autocache_refs.references.errors import quoted
 from autocache_refs.references.horde import rules
+from autocache_refs.references.horde.groups import text_model_group
 from autocache_refs.references.horde.service.known import records_of
 from autocache_refs.references.kinds import Record
 from autocache_refs.references.manager import ModelReferenceManager
@@ -80,7 +81,7 @@ def _text_groups(request: HttpRequest, manager: ModelReferenceManager) -> dict[s
     """A record that was written without its group is in the one that its name gives."""
     groups: dict[str, list[Record]] = {}
     for name, record in records_of(request, manager, rules.TEXT).items():
-        (group,) = _words([record.get("text_model_group")]) or [name]
+        (group,) = _words([record.get("text_model_group")]) or [text_model_group(name)]
         groups.setdefault(group, []).append(record | {"name": name})
     return groups
 
