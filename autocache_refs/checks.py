@@ -8,6 +8,7 @@ from django.apps import apps
 from django.conf import settings
 from django.core import checks
 from django.core.cache.backends.locmem import LocMemCache
+from django.db import connections
 
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
@@ -15,6 +16,7 @@ from autocache_refs.schema.aliases import REMEDY, unknown_twins
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
 from autocache_refs.store.backends import backend_class
 from autocache_refs.support import conf
+from autocache_refs.writing import outbox
 
 Messages = Iterator[checks.CheckMessage]
 
@@ -109,7 +111,21 @@ def check_aliases(databases: Any = None, **kwargs: Any) -> list[checks.CheckMess
     ]
 
 
+def check_rights(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Warning(
+            f"The role of the database {alias!r} lacks a right on the table of undelivered invalidations, "
+            f"so {found[0]}.",
+            f"{found[1]}.",
+            id="autocache_refs.W020",
+        )
+        for alias in databases or ()
+        if (found := outbox.shortcoming(connections[alias]))
+    ]
+
+
 def register_all() -> None:
+    checks.register(check_rights, checks.Tags.database)
     checks.register(check_aliases, checks.Tags.database)
     checks.register(check_configuration, checks.Tags.caches)
     checks.register(check_deployment, checks.Tags.caches, deploy=True)

@@ -124,7 +124,9 @@ def delete(connection: Any, ids: list[int]) -> None:
 
 def shortcoming(connection: Any) -> tuple[str, str] | None:
     """What follows from the rights that this connection's role lacks, and the remedy."""
-    with unlogged_cursor(connection) as cursor:
+    if connection.vendor not in ("postgresql", "mysql"):
+        return None
+    with suppress(Error), unlogged_cursor(connection) as cursor:  # Django reports a database that is down
         if (access := access_of(connection, cursor)) is None or not access.lacking:
             return None
         if _stops_caching(connection, cursor, access):
