@@ -28,6 +28,7 @@ nav:
   - Guides:
       - instances.md
       - relations.md
+      - catalogue.md
       - adopting.md
       - policies.md
       - eviction.md

@@ -7,7 +7,7 @@ LEASE before releasing them. By then nobody can be writing under the old catalog
 
 import json
 from contextlib import suppress
-from time import sleep
+from time import sleep, time
 from typing import Any
 
 from autocache_refs.schema.aliases import realms_like
@@ -16,6 +16,7 @@ from autocache_refs.schema.stamps import catalogue_stamp
 from autocache_refs.schema.tables import watched
 from autocache_refs.store.base import Item, Store, StoreError
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.keys import digest
 from autocache_refs.support.resets import until_reset
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.delivery import Delivery
@@ -42,6 +43,25 @@ def token(realm: str) -> bytes | None:
     return None
 
 
+def share_look(realm: str, catalogue: Catalogue) -> None:
+    """Say, for one second, that the database was just found to have this catalogue."""
+    if (store := _messenger()) is not None:
+        with suppress(StoreError):
+            store.put([Item(_seen_key(store, realm, catalogue), repr(time()).encode(), 1)], None)
+
+
+def was_seen(realm: str, catalogue: Catalogue) -> bool:
+    if (store := _messenger()) is not None:
+        with suppress(StoreError, ValueError):
+            seen_at = store.fetch([_seen_key(store, realm, catalogue)], ()).values[0]
+            return abs(time() - float(seen_at or 0)) < 1  # some backends keep a key for longer than asked
+    return False
+
+
+def _seen_key(store: Store, realm: str, catalogue: Catalogue) -> str:
+    return f"{_key(store, realm)}:{digest(repr(catalogue.fingerprint))}"
+
+
 def concerns_nothing(catalogue: Catalogue) -> bool:
     return not any(map(catalogue.digest_of, watched_by_name()))
 
@@ -60,8 +80,8 @@ def announce(connection: Any, realm: str, catalogue: Catalogue, *, in_transactio
         except StoreError:
             failed.add(store.alias)
             continue
-        if differing := {name for name, digest in digests.items() if record.get(name, "") != digest}:
-            records[store] = {name: digest for name, digest in (record | digests).items() if digest}
+        if differing := {name for name in digests if record.get(name, "") != digests[name]}:
+            records[store] = {name: each for name, each in (record | digests).items() if each}
             names |= differing
     if not names:
         return failed

@@ -15,7 +15,7 @@ from autocache_refs.schema.catalogue.facts import (
     WRITES,
     short_name,
 )
-from autocache_refs.schema.catalogue.graph import NOTHING, UNREADABLE, Catalogue, watched_by_name
+from autocache_refs.schema.catalogue.graph import NOTHING, Catalogue, watched_by_name
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import Table, watched
 from autocache_refs.schema.values import identity_of_prepared
@@ -36,7 +36,7 @@ class Change:
 
 def of_raw_sql(sql: str, statement: Statement, catalogue: Catalogue) -> list[Change]:
     tables = _by_functions(sql, catalogue)
-    if statement.writes_anywhere or (statement.writes and catalogue is UNREADABLE):
+    if statement.writes_anywhere:
         tables = set(watched().tables.values())
     elif statement.writes:
         tables |= watched().mentioned_in(sql)
@@ -46,8 +46,7 @@ def of_raw_sql(sql: str, statement: Statement, catalogue: Catalogue) -> list[Cha
 
 
 def _by_functions(sql: str, catalogue: Catalogue) -> set[Table]:
-    names = catalogue.writers.mentioned_in(sql)
-    return {table for name in names for table in catalogue.reach(name, (RUN,)).tables()}
+    return {table for name in catalogue.run_by(sql) for table in catalogue.reach(name, (RUN,)).tables()}
 
 
 def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) -> list[Change]:
@@ -55,11 +54,10 @@ def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) ->
     name = short_name(write.table)
     named = watched_by_name().get(name, ())
     reach = catalogue.reach(name, _kinds(write, catalogue.facts.referenced.get(name, ())))
-    others = _by_functions(sql, catalogue) if catalogue.writers.all else set()
+    others = _by_functions(sql, catalogue)
+    plain = not (reach.intercepted or others)  # a function in the statement may run though no row matches
     if reach is not NOTHING:
         others.update(reach.tables())
-    # A function in the statement may run though no row matches.
-    plain = not (reach.intercepted or (others and catalogue.writers.mentioned_in(sql)))
     changes = [
         _by_row(write, table, realm)
         if table.name == write.table and not (reach.assigns and _moves_row(table, reach.assigns))

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 # However large the catalogue is, a process spends at most one part in this many looking for changes.
 THRIFT = 50
+# Processes share a look that takes longer than this many seconds.
+COSTLY = 0.02
 
 _is_ddl = re.compile(r"\b(?:create|alter|drop|rename)\b", re.IGNORECASE).search
 _starts_as_ddl = re.compile(r"\s*(?:create|alter|drop|rename)\b", re.IGNORECASE).match
@@ -54,6 +56,7 @@ class Knowledge:
     token: bytes | None = None
     lease_ends: float = -inf
     affordable_at: float = -inf
+    cost: float = 0  # of its latest fingerprint, in seconds
     announced: Catalogue = EMPTY
     untold: set[str] = field(default_factory=set)  # the caches that the announcement did not reach
 
@@ -89,15 +92,15 @@ class Lookout:
     def lets_pass(self, sql: str) -> bool:
         """Whether a write that nobody cared about when it was compiled still changes nothing watched."""
         catalogue = self.for_write(sql)
-        return catalogue is self._compiled_under and not catalogue.writers.mentioned_in(sql)
+        return catalogue is self._compiled_under and not catalogue.run_by(sql)
 
     def select_writes(self, sql: str) -> bool:
         catalogue = self.at_hand()
         if unknown_calls(sql) and self.connection.vendor != "sqlite":
             catalogue = self.current()
-        elif not catalogue.has_writing_views:
+        elif not catalogue.hides_writes:
             return False
-        return bool(catalogue.writers.mentioned_in(sql))
+        return bool(catalogue.run_by(sql))
 
     def for_write(self, sql: str | None = None) -> Catalogue:
         # In SQLite a transaction that reads before it writes fails if it meets another writer.
@@ -165,7 +168,8 @@ class Lookout:
     def vouch_for(self, store: Store) -> None:
         """Raises StoreError unless the cache has heard of the catalogue as it is now."""
         known = _knowledge(self.connection.alias)
-        if self.current(afresh=monotonic() >= known.affordable_at) is UNREADABLE:
+        unannounced = known.catalogue is not known.announced and not enclosing_test(self.connection)
+        if self.current(afresh=unannounced or monotonic() >= known.affordable_at) is UNREADABLE:
             raise StoreError("The catalogue could not be read.")
         if store.alias in known.untold:
             raise StoreError("A change to the catalogue could not be announced.")
@@ -209,6 +213,10 @@ class Lookout:
             if known.catalogue and token == known.token and now < due and not (afresh or self._reshaped):
                 known.lease_ends, self._own = min(now + LEASE, due), None
                 return known.catalogue
+            if token and token == known.token and self._another_has_looked(known):
+                known.as_of, known.lease_ends, self._own = now, now + LEASE, None
+                known.affordable_at = now + THRIFT * known.cost
+                return known.announced
         old = in_transaction and self._has_snapshot()
         as_of = self.tracker.visibility.began_at if old else now
         if old and not apart and known.catalogue and as_of < known.as_of:
@@ -222,13 +230,24 @@ class Lookout:
             known.catalogue, known.as_of = catalogue, as_of
             known.token, known.lease_ends = None if old else token, as_of + LEASE
         self._announce(known, catalogue, in_transaction)
+        if known.cost > COSTLY and not old:
+            announcements.share_look(database.realm, catalogue)
         return self._keep(catalogue, now + interval) if old else catalogue
+
+    def _another_has_looked(self, known: Knowledge) -> bool:
+        """So that a large catalogue costs the server no more for being watched by many processes."""
+        settled = known.catalogue is known.announced and not (known.untold or self._reshaped)
+        return (
+            known.cost > COSTLY and settled and announcements.was_seen(self.tracker.realm(), known.announced)
+        )
 
     def _ask(self, known: Knowledge, in_transaction: bool) -> Catalogue:
         with asking(self.connection, in_transaction=in_transaction) as question:
             started = monotonic()
             fingerprint = question.fingerprint()
-            known.affordable_at = started + THRIFT * (monotonic() - started)
+            # It can only double, so that one slow moment does not put off the next look.
+            known.cost = min(monotonic() - started, max(2 * known.cost, COSTLY / 2))
+            known.affordable_at = started + THRIFT * known.cost
             # SQLite gives a version out again after a rollback.
             own = None if self.connection.vendor == "sqlite" else self._own
             same = (each for each in (known.catalogue, own) if each and each.fingerprint == fingerprint)

@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 from django.db import DatabaseError, connection, transaction
 
-from autocache_refs.schema.catalogue import learning, why_uncacheable
+from autocache_refs.schema.catalogue import catalogue_of, learning, why_uncacheable
 from autocache_refs.support.resets import reset
-from autocache_refs.writing import announcements
+from autocache_refs.writing import announcements, lookout
 from tests.catalogue.helpers import changing, sparing
 from tests.support.databases import ENGINE
 from tests.support.oracle import row_agrees
@@ -220,3 +220,54 @@ def test_a_transaction_that_has_failed_is_not_asked(ddl, clock, caplog):
                 cursor.execute(sql)
             clock.advance(3)
     assert not caplog.text
+
+
+@pytest.mark.engine("postgresql")
+def test_ordinary_ddl_has_nobody_learn_it_again_but_a_rename_does(lab, clock, looks):
+    base = lab.model("base", cached=False)
+    lab.sql("CREATE TABLE lab_old (id bigint PRIMARY KEY, n int)")
+    view = lab.view("view", "SELECT id, n FROM lab_old")
+    row_agrees(view, 1)
+    learnt = looks["catalogue"]
+    outside_django(["CREATE INDEX ON lab_old (n)", "DROP TABLE lab_base", "CREATE TABLE lab_new (n serial)"])
+    lab.undo.append("DROP TABLE lab_new")
+    clock.advance(60)
+    row_agrees(view, 1)
+    assert looks["catalogue"] == learnt
+    outside_django(["ALTER TABLE lab_old RENAME TO lab_base"])
+    clock.advance(60)
+    with changing(view):
+        base.objects.create(pk=1)
+
+
+@pytest.mark.engine("postgresql", "mariadb")
+def test_a_costly_look_is_shared_for_a_second(ddl, clock, looks, monkeypatch):
+    monkeypatch.setattr(lookout, "COSTLY", 1e-9)
+    clock.advance(60)
+    catalogue = catalogue_of(connection)
+    assert announcements.was_seen("default", catalogue)
+    clock.advance(60)
+    announcements.share_look("default", catalogue)  # as another process would
+    Unrelated.objects.create()
+    assert looks["fingerprint"] == 1
+    clock.advance(60)
+    Unrelated.objects.create()
+    assert looks["fingerprint"] == 2
+
+
+@pytest.mark.engine("mariadb")
+def test_a_trigger_whose_body_is_hidden_from_the_user_may_write_anything(ddl, lab, monkeypatch):
+    name = connection.settings_dict["NAME"]
+    lab.sql(*ddl, f"CREATE USER {name}@'%', {name}@localhost")
+    lab.sql(f"GRANT SELECT, INSERT ON {name}.* TO {name}@'%', {name}@localhost")
+    lab.undo.append(f"DROP USER {name}@'%', {name}@localhost")
+    with monkeypatch.context() as patch:
+        patch.setitem(connection.settings_dict, "USER", name)
+        patch.setitem(connection.settings_dict, "PASSWORD", "")
+        connection.close()
+        reset()
+        try:
+            with changing(Secret):
+                Unrelated.objects.create()
+        finally:
+            connection.close()

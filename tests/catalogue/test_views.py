@@ -85,7 +85,8 @@ def test_a_view_whose_rows_change_without_a_write_says_why(lab):
     lab.model("base", cached=False)
     calls = ["CURRENT_TIMESTAMP", "CURRENT_DATE"]
     calls += only_on("postgresql", "now()", "random()", "current_user", "current_setting('TimeZone')")
-    calls += only_on("postgresql", "(SELECT count(*) FROM pg_stat_activity)")
+    calls += only_on("postgresql", "(SELECT count(*) FROM pg_stat_activity)", "'now'::text::date")
+    calls += only_on("postgresql", "(SELECT count(*) FROM information_schema.tables)")
     calls += only_on("mariadb", "now()", "rand()", "current_user", "unix_timestamp()", "connection_id()")
     calls += only_on("mariadb", "(SELECT count(*) FROM information_schema.processlist)")
     calls += only_on("sqlite", "random()", "date('now')", "unixepoch()", "strftime('%s')")
@@ -108,6 +109,10 @@ def test_a_view_whose_rows_change_without_a_write_says_why(lab):
 def test_an_ordinary_report_may_be_stored(lab):
     lab.model("base", cached=False)
     text = "concat('now()', n)" if ENGINE != "sqlite" else "'now()' || n"
+    if ENGINE != "sqlite":
+        lab.sql("ALTER TABLE lab_base ADD day date")
+        lab.view("years", "SELECT b.id, extract(YEAR FROM b.day) AS n FROM lab_base b", cached=False)
+        assert why_uncacheable(connection, "lab_years") is None
     lab.view(
         "report",
         f"WITH t (id, n) AS (SELECT id, n FROM lab_base) SELECT id, coalesce(sum(n), 0) AS n, "

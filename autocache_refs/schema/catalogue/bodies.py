@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import takewhile
+from itertools import pairwise
 
 from autocache_refs.schema.catalogue.facts import (
     ANY_COLUMN,
@@ -42,6 +42,9 @@ _VERBS: dict[str, tuple[tuple[str, ...], set[str]]] = {
     **dict.fromkeys(("truncate", "refresh", "copy", "alter", "drop"), (WRITES, set())),
 }
 _DYNAMIC = {"execute", "dblink", "dblink_exec", "dblink_send_query", "query_to_xml"}
+# Code within code, and DDL that makes more of it.
+_OPAQUE = {("do", "'"), ("do", "language"), ("partition", "of"), ("attach", "partition")}
+_OPAQUE |= {(verb, what) for verb in ("create", "replace") for what in ("view", "rule")}
 
 
 def tokens(sql: str, dialect: str) -> list[str]:
@@ -64,8 +67,11 @@ def effects_of(sql: str | None, dialect: str) -> Effects:
     words = tokens(sql, dialect)
     effects = _effects(words)
     if dialect == "postgresql":  # the others have no dynamic SQL in triggers and functions
-        effects.anywhere = not _DYNAMIC.isdisjoint(words) or bool(
-            {"truncate", "drop"} & {*words} and "cascade" in words
+        present = set(words)
+        effects.anywhere = (
+            not _DYNAMIC.isdisjoint(present)
+            or ("cascade" in present and not present.isdisjoint(("truncate", "drop")))
+            or any(pair in _OPAQUE for pair in pairwise(words))
         )
     # MySQL's strings depend on the sql_mode, and PostgreSQL's comments nest.
     if dialect == "mysql" or re.search(r"/\*(?:(?!\*/).)*/\*", sql, re.DOTALL):
@@ -96,11 +102,18 @@ def _written(statement: list[str]) -> Iterator[Event]:
             kinds = (INSERT, UPDATE)
         # The first word is always taken, since some that end the list are also allowed as names.
         start = at + 2 + (statement[at + 1 : at + 2] in (["into"], ["from"]))
-        rest = takewhile(lambda each, ends=ends: each not in ends, statement[start:])  # type: ignore[misc]
         if statement[at + 1 : at + 2] != ["set"]:  # as in an upsert, whose table came earlier
-            yield from (
-                (name, kind) for name in names_in([*statement[at + 1 : start], *rest]) for kind in kinds
-            )
+            names = names_in([*statement[at + 1 : start], *_up_to(ends, statement[start:])])
+            yield from ((name, kind) for name in names for kind in kinds)
+
+
+def _up_to(ends: set[str], words: list[str]) -> Iterator[str]:
+    depth = 0
+    for word in words:
+        if depth <= 0 and word in ends:
+            return
+        depth += (word == "(") - (word == ")")
+        yield word
 
 
 def _assigned(statement: list[str]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
+from autocache_refs.schema.catalogue.bodies import unknown_calls
 from autocache_refs.schema.catalogue.facts import (
     ANY_COLUMN,
     DELETE,
@@ -86,7 +87,10 @@ class Catalogue:
             {name for name, kind in facts.effects if kind != RUN}.union(facts.children, facts.readers)
         )
         self.writers = Names(name for name in runnable if self.reach(name, (RUN,)) != NOTHING)
-        self.has_writing_views = not facts.views.isdisjoint(self.writers.all)
+        # Whether a SELECT can write though it seems to call nothing but what is built in.
+        self.hides_writes = any(
+            name in facts.views or not unknown_calls(f"{name}(") for name in self.writers.all
+        )
 
     def matters(self, name: str) -> bool:
         """Whether a write to this table may change a watched one."""
@@ -97,9 +101,20 @@ class Catalogue:
         reach = self.reach(name, WRITES)
         return reach.anywhere or not watched_by_name().keys().isdisjoint(reach.names)
 
+    def run_by(self, sql: str) -> list[str]:
+        """The functions that the SQL calls, and the views that it reads, which write."""
+        if not self.writers.all:
+            return []
+        return [
+            name
+            for name in self.writers.mentioned_in(sql)
+            if name in self.facts.views
+            or re.search(rf"{re.escape(name)}\w*[\"`]?\s*(?:\(|/\*|--)", sql, re.IGNORECASE)
+        ]
+
     def runs_anything(self, sql: str) -> bool:
         """Whether the SQL calls a function that may do anything, DDL included."""
-        return any(self.reach(name, (RUN,)).anywhere for name in self.writers.mentioned_in(sql))
+        return any(self.reach(name, (RUN,)).anywhere for name in self.run_by(sql))
 
     def why_uncacheable(self, table: str) -> str | None:
         return self._volatile.get(short_name(table))
@@ -186,6 +201,12 @@ class Catalogue:
 
 
 class _Unreadable(Catalogue):
+    def run_by(self, sql: str) -> list[str]:
+        return [ANY_COLUMN]
+
+    def runs_anything(self, sql: str) -> bool:
+        return False  # there is no catalogue for it to change
+
     def matters(self, name: str) -> bool:
         return True
 

@@ -24,14 +24,18 @@ _REFERENCED = """SELECT referenced_table_name, referenced_column_name, table_nam
 FROM information_schema.key_column_usage WHERE table_schema = %s AND table_name = %s"""
 
 _NAME = r"`((?:[^`]|``)+)`"
-# The server stores a view with each table as `database`.`table`, after FROM, JOIN or a bracket.
-_tables_in = re.compile(rf"(?:\bfrom|join|,)[\s(]*{_NAME}\.{_NAME}(?!\.)", re.IGNORECASE).findall
+# The server stores a view with each table as `database`.`table`, except in some versions' WITH clauses.
 _sources = re.compile(rf"(?:\bfrom|join)[\s(]*{_NAME}\.{_NAME}(?![.(])", re.IGNORECASE).findall
+_bare_sources = re.compile(
+    r"(?:\bfrom|join)[\s(]+(?!select\b|with\b)`?(\w+)`?(?![\w`.(])", re.IGNORECASE
+).findall
 _procedures = re.compile(r"\bcall\s+(?:`?(\w+)`?\s*\.\s*)?`?([\w$]+)", re.IGNORECASE).findall
 
 
 def fingerprint(cursor: Any, database: str) -> Hashable:
-    return database, *(frozenset(rows(cursor, question, [database])) for question in _QUESTIONS)
+    database = database or rows(cursor, "SELECT DATABASE()")[0][0]  # named in an option file
+    answers = (rows(cursor, question, [database]) for question in _QUESTIONS)
+    return database, *(tuple(sorted(answer, key=repr)) for answer in answers)
 
 
 def read(cursor: Any, fingerprint: Any) -> Facts:
@@ -65,7 +69,7 @@ def read(cursor: Any, fingerprint: Any) -> Facts:
 
 def _read_view(facts: Facts, database: str, name: str, definition: str, functions: set[str]) -> None:
     sources = _sources(definition)
-    tables = {table for schema, table in (*sources, *_tables_in(definition)) if schema == database}
+    tables = {table for schema, table in sources if schema == database}.union(_bare_sources(definition))
     facts.view(name, digest(definition), tables, functions & names_in(tokens(definition, "mysql")))
     facts.writes_through(name, tables)
     if not definition:
@@ -74,5 +78,6 @@ def _read_view(facts: Facts, database: str, name: str, definition: str, function
     elif call := unsteady_call(definition, "mysql"):
         facts.refuse_call(name, call)
     for schema, table in sources:
-        if schema != database:
+        # As in EXTRACT(YEAR FROM alias.column), FROM can also come before a column.
+        if schema != database and not re.search(rf"[`)] `{re.escape(schema)}`(?![.`])", definition):
             facts.refuse(name, f"the view {name} reads {schema}.{short_name(table)}, in another database")

@@ -22,16 +22,25 @@ from autocache_refs.support.keys import digest
 # Objects with a lower oid came with the server.
 _OWN = "16384"
 _ACTS = "contype = 'f' AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd'))"
-_VERSIONS = "SELECT sum(hashtext(xmin::text || ctid::text)) FROM pg_catalog."
+_VERSION = "hashtext(xmin::text || ctid::text)"
 
-_FINGERPRINT = f"""SELECT
-    ({_VERSIONS}pg_trigger WHERE NOT tgisinternal OR tgconstraint = 0),
-    ({_VERSIONS}pg_rewrite WHERE oid >= {_OWN}),
-    ({_VERSIONS}pg_proc WHERE oid >= {_OWN}),
-    ({_VERSIONS}pg_constraint WHERE {_ACTS}),
-    ({_VERSIONS}pg_inherits), ({_VERSIONS}pg_policy), ({_VERSIONS}pg_attrdef),
-    (SELECT sum(hashtext(oid::text || relname)) FROM pg_catalog.pg_class
-     WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND relpersistence <> 't')"""
+# It leaves out what ordinary migrations change, so that they have nobody read the catalogue again.
+_FINGERPRINT = f"""
+WITH parts (version, one, other) AS (
+    SELECT {_VERSION}, tgrelid, 0::oid FROM pg_catalog.pg_trigger WHERE NOT tgisinternal OR tgconstraint = 0
+    UNION ALL SELECT {_VERSION}, ev_class, 0 FROM pg_catalog.pg_rewrite WHERE oid >= {_OWN}
+    UNION ALL SELECT {_VERSION}, 0, 0 FROM pg_catalog.pg_proc WHERE oid >= {_OWN}
+    UNION ALL SELECT {_VERSION}, conrelid, confrelid FROM pg_catalog.pg_constraint WHERE {_ACTS}
+    UNION ALL SELECT {_VERSION}, inhrelid, inhparent FROM pg_catalog.pg_inherits
+    UNION ALL SELECT {_VERSION}, polrelid, 0 FROM pg_catalog.pg_policy
+    UNION ALL SELECT {_VERSION}, ftrelid, 0 FROM pg_catalog.pg_foreign_table
+    UNION ALL SELECT 0, refobjid, 0 FROM pg_catalog.pg_depend WHERE objid >= {_OWN}
+        AND classid IN ('pg_catalog.pg_rewrite'::regclass, 'pg_catalog.pg_policy'::regclass)
+    UNION ALL SELECT hashtext(objid::text), 0, 0 FROM pg_catalog.pg_depend
+        WHERE refclassid = 'pg_catalog.pg_proc'::regclass AND refobjid >= {_OWN}
+)
+SELECT (SELECT sum(version) FROM parts), sum(hashtext(oid::text || relname)) FROM pg_catalog.pg_class
+WHERE oid = ANY(ARRAY(SELECT one FROM parts UNION SELECT other FROM parts))"""
 
 # Before version 15, the copy of a trigger that a partition gets is marked as internal.
 _TRIGGERS = """
@@ -61,16 +70,21 @@ def _oids(tree: str, label: str) -> str:
 def _uses(tree: str) -> str:
     """SQL for the tables and the functions in a stored parse tree."""
     return f"""
-    ARRAY(SELECT u.relname::text FROM pg_catalog.pg_class u WHERE u.oid = ANY({_oids(tree, ":relid")})
-          ORDER BY 1),
+    ARRAY(SELECT CASE WHEN u.relnamespace::regnamespace::text = 'information_schema' THEN 'pg_class'
+                 ELSE u.relname::text END
+          FROM pg_catalog.pg_class u WHERE u.oid = ANY({_oids(tree, ":relid")}) ORDER BY 1),
     ARRAY(SELECT p.provolatile::text || (p.oid < {_OWN})::int || p.proname FROM pg_catalog.pg_proc p
           WHERE p.oid = ANY({_oids(tree, ":funcid")} || {_oids(tree, ":opfuncid")}
                             || {_oids(tree, ":aggfnoid")}) ORDER BY 1)"""
 
 
+# The bytes of "now" and "today", which a cast from text reads afresh each time.
+_NOW = " (110 111 119|116 111 100 97 121) ]"
+
 _RULES = f"""
 SELECT c.relname, r.ev_type::text, {_uses("r.tree")},
-    strpos(r.tree, '{{SQLVALUEFUNCTION') > 0, strpos(r.tree, '{{TABLESAMPLECLAUSE') > 0, md5(r.tree)
+    strpos(r.tree, '{{SQLVALUEFUNCTION') > 0 OR (strpos(r.tree, '{{COERCEVIAIO') > 0 AND r.tree ~ '{_NOW}'),
+    strpos(r.tree, '{{TABLESAMPLECLAUSE') > 0, md5(r.tree)
 FROM (SELECT ev_class, ev_type, ev_action::text || ' ' || ev_qual::text AS tree
       FROM pg_catalog.pg_rewrite WHERE oid >= {_OWN} OFFSET 0) r
 JOIN pg_catalog.pg_class c ON c.oid = r.ev_class
