@@ -1,5 +1,6 @@
 import atexit
 import os
+from functools import cache
 from typing import Any
 
 from django.apps import AppConfig, apps
@@ -7,8 +8,8 @@ from django.core.signals import request_finished, request_started, setting_chang
 from django.db.backends.signals import connection_created
 from django.db.models.signals import class_prepared
 
-from autocache_refs import checks, controllers
-from autocache_refs.internals.framework import before_test_database_ends, wrap_async_requests
+from autocache_refs import checks
+from autocache_refs.internals.framework import before_test_database_ends, on_new_field, wrap_async_requests
 from autocache_refs.operations import write_through
 from autocache_refs.reading import deletions
 from autocache_refs.schema.options import overrides
@@ -36,20 +37,15 @@ class AutocacheRefsConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        if _study_models not in controllers.registered:
-            controllers.registered.append(_study_models)
-            _install_hooks()
+        _install_hooks()
         reset()
-        _study_models()
+        # Validates every option, and touches neither a database nor a cache. Later apps may yet add to
+        # the models, so whatever is worked out from them is worked out again when it is next needed.
+        overrides()
+        watched()
 
 
-def _study_models() -> None:
-    """Validates every option, and touches neither a database nor a cache."""
-    overrides()
-    watched()
-    write_through.connect_receivers()
-
-
+@cache
 def _install_hooks() -> None:
     checks.register_all()
     tracker.track_all_connections()
@@ -61,6 +57,7 @@ def _install_hooks() -> None:
     wrap_async_requests(scopes.scope)
     setting_changed.connect(_on_setting_changed)
     class_prepared.connect(_on_late_model)
+    on_new_field(_on_late_model)
     atexit.register(stores.publish_all)
     before_test_database_ends(_after_tests)
     if hasattr(os, "register_at_fork"):

@@ -294,20 +294,24 @@ def register(
     if not isinstance(controller, CacheController):
         raise TypeError(f"register() takes a controller, such as CacheController(), not {controller!r}.")
     existing: Any = vars(model).get(name)
-    again = (
-        type(existing) is type(controller) and existing._given == controller._given
-    )  # ready() can run twice
-    if not again:
-        if hasattr(model, name):
+    declared = name in vars(model).get("_autocache_names", ())
+    # ready() can run twice.
+    if not (declared and type(existing) is type(controller) and existing._given == controller._given):
+        if declared or (hasattr(model, name) and not isinstance(getattr(model, name), CacheController)):
             raise ImproperlyConfigured(
                 f"{model._meta.label} already has an attribute {name!r}. Pass another name=."
             )
+        _disinherit(model, name)
         controller.contribute_to_class(model, name)
-        for callback in registered:
-            callback()
+        getattr(model, name).options()  # raises for options that contradict each other
     attached: CacheController[Owner] = getattr(model, name)
     return attached
 
 
-# Told when a controller is added after the models were loaded.
-registered: list[Callable[[], None]] = []
+def _disinherit(model: Any, name: str) -> None:
+    """Have subclasses inherit anew, since a nearer ancestor is getting a controller."""
+    for child in model.__subclasses__():
+        if name not in vars(child).get("_autocache_names", ()):
+            if isinstance(vars(child).get(name), CacheController):
+                delattr(child, name)
+            _disinherit(child, name)

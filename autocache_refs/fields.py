@@ -6,20 +6,22 @@ from django.db.models import ForeignKey, Model
 from django.db.models.fields.related_descriptors import ForwardManyToOneDescriptor
 
 from autocache_refs.reading.accessors import Forward
-from autocache_refs.schema.relations import Kind, Relation
+from autocache_refs.schema.relations import Kind, Relation, is_plain_key
 from autocache_refs.support.resets import until_reset
 
 
 @until_reset
-def _accessor(field: Any) -> Forward:
-    return Forward(Relation(field.name, Kind.FORWARD, False, field, field.related_model), None)
+def _accessor(field: Any) -> Forward | None:
+    relation = Relation(field.name, Kind.FORWARD, False, field, field.related_model)
+    return Forward(relation, None) if is_plain_key(field) else None
 
 
 class CachingDescriptor(ForwardManyToOneDescriptor):  # type: ignore[type-arg]
     reads_through_cache = True
 
     def get_object(self, instance: Model) -> Model:
-        target = _accessor(self.field).target(instance)
+        accessor = _accessor(self.field)
+        target = accessor.target(instance) if accessor else None
         return super().get_object(instance) if target is None else target
 
 

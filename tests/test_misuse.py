@@ -6,6 +6,7 @@ from django.db.utils import ConnectionDoesNotExist
 
 from autocache_refs import CacheController, RelatedCacheController
 from tests.support.factories import PersonFactory
+from tests.support.oracle import plain
 from tests.testapp.models import Book, Cell, Membership, Person, Ticket
 
 pytestmark = pytest.mark.usefixtures("committed")
@@ -25,8 +26,13 @@ def test_relations_need_the_related_controller():
 
 @pytest.mark.parametrize("name", ["books", "profile", "friends", "comments"])
 def test_an_unsaved_instance(name):
-    with pytest.raises(ValueError, match=f"Person has no primary key. Save it before reading '{name}'"):
-        getattr(Person().cache, name)
+    def attempt(read):
+        try:
+            return read()
+        except Exception as error:
+            return type(error), str(error)
+
+    assert attempt(lambda: getattr(Person().cache, name)) == attempt(lambda: plain(Person(), name))
 
 
 def test_an_unknown_cache_alias_stops_reads_and_not_writes(configure):

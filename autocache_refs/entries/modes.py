@@ -16,6 +16,7 @@ from autocache_refs.support.background import background
 from autocache_refs.support.counters import ReadEvent, observers
 from autocache_refs.support.logs import warn
 from autocache_refs.support.scopes import current_scope
+from autocache_refs.writing.connection_state import plain
 
 
 def read_entries(loader: Loader, reads: list[Read]) -> list[Entry]:
@@ -108,7 +109,7 @@ def _refresh_old(tiers: Tiers, reads: list[Read]) -> None:
         if read.tier == "shared" and read.entry and now >= tiers.soft_deadline(read.entry)
     ]
     loader.region.counters.stale_hits += len(old)
-    if old and loader.region.keys_vary:
+    if old and (loader.region.keys_vary or not plain.issuperset(loader.aliases)):
         _refill(loader, _unanswered(old))  # another thread's connection would not be this tenant's
     elif old:
         context = contextvars.copy_context()

@@ -9,6 +9,7 @@ from typing import Any
 from django.core.handlers.base import BaseHandler
 from django.db import router
 from django.db.backends.base.creation import BaseDatabaseCreation
+from django.db.models.options import Options
 
 
 def wrap_async_requests(context: Callable[[], AbstractContextManager[None]]) -> None:
@@ -36,6 +37,19 @@ def before_test_database_ends(callback: Callable[[], None]) -> None:
         return original(*args, **kwargs)
 
     BaseDatabaseCreation.destroy_test_db = destroy_test_db  # type: ignore[method-assign]
+
+
+def on_new_field(callback: Callable[[Any], object]) -> None:
+    """Call back with a model when it is given a field after its class was made."""
+    original = Options.add_field
+
+    @functools.wraps(original)
+    def add_field(meta: Any, *args: Any, **kwargs: Any) -> None:
+        original(meta, *args, **kwargs)
+        if meta.apps.all_models.get(meta.app_label, {}).get(meta.model_name) is getattr(meta, "model", 0):
+            callback(meta.model)
+
+    Options.add_field = add_field  # type: ignore[method-assign, assignment]
 
 
 def test_worker_number() -> int:

@@ -1,11 +1,14 @@
 """Compiling a queryset, fetching its raw rows, and turning raw rows into what it would have returned."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 from weakref import ref
 
 from django.core.exceptions import EmptyResultSet
-from django.db.models import Manager, Model, QuerySet
+from django.db import connections
+from django.db.models import Manager, Model, QuerySet, prefetch_related_objects
+from django.db.models import query as query_module
 from django.db.models.query import ModelIterable
 from django.db.models.sql import Query
 
@@ -15,18 +18,25 @@ Row = tuple[Any, ...]
 _QUERYSET_STEPS = (
     *("get", "all", "filter", "in_bulk", "order_by", "extra", "using"),
     *("__iter__", "__len__", "_fetch_all", "_filter_or_exclude", "_filter_or_exclude_inplace"),
+    "__getattribute__",
 )
 _MANAGER_STEPS = ("get", "all", "filter", "in_bulk")
 
 
-def _overrides(cls: type, base: type, names: Sequence[str]) -> bool:
-    return cls is not base and any(getattr(cls, name) is not getattr(base, name) for name in names)
+def _overrides(queryset: Any) -> bool:
+    kind: Any = type(queryset)
+    return _class_overrides(kind) or not vars(queryset).keys().isdisjoint(_QUERYSET_STEPS)
+
+
+@lru_cache(maxsize=1024)
+def _class_overrides(cls: type) -> bool:
+    return any(getattr(cls, name) is not getattr(QuerySet, name) for name in _QUERYSET_STEPS)
 
 
 def is_transparent(manager: Any) -> bool:
     """Whether all that a manager adds to a read is in its `get_queryset()`."""
     for name in _MANAGER_STEPS:
-        method, standard = getattr(type(manager), name), getattr(Manager, name)
+        method, standard = getattr(manager, name), getattr(Manager, name)
         # from_queryset() copies the queryset's methods, and those are checked on the queryset.
         if getattr(method, "__code__", None) is not standard.__code__:
             return False
@@ -48,7 +58,7 @@ def is_replayable(queryset: Any) -> bool:
     return (
         type(query) is Query
         and queryset._iterable_class is ModelIterable
-        and not _overrides(type(queryset), QuerySet, _QUERYSET_STEPS)
+        and not _overrides(queryset)
         and not (query.is_sliced or query.combinator or query.distinct_fields or query.extra_tables)
     )
 
@@ -133,7 +143,29 @@ def replay(queryset: Any, rows: list[Row], alias: str) -> list[Model]:
     compiler.setup_query()
     compiler.execute_sql = lambda *args, **kwargs: [rows]
     queryset.query.get_compiler = lambda *args, **kwargs: compiler
-    return list(queryset)
+    # Not by iterating over the queryset: another ORM cache would take these rows for all of its own.
+    instances: list[Model] = list(ModelIterable(queryset))
+    prefetch_related_objects(instances, *queryset._prefetch_related_lookups)
+    return instances
+
+
+def values_of(queryset: Any) -> list[Any]:
+    """The tuples of a `values_list()`, from the database whatever other ORM cache is installed."""
+    compiled = Compiled(queryset, connections[queryset.db])
+    return list(compiled.compiler.results_iter([compiled.rows()], tuple_expected=True))
+
+
+def from_db_of(model: Any) -> Callable[..., Any]:
+    """As a plain queryset calls it, which from Django 6.1 is with a fetch mode."""
+    bind = getattr(query_module, "_get_from_db", None)
+    found: Callable[..., Any] = bind(model, QuerySet(model)._fetch_mode) if bind else model.from_db  # type: ignore[attr-defined]
+    return found
+
+
+def would_pass_fetch_mode(instance: Model, related_model: Any) -> bool:
+    """Whether the related model's own `from_db` would be told of a fetch mode that is not the default."""
+    mode = vars(instance._state).get("fetch_mode")
+    return not _is_default_mode(mode) and related_model.from_db.__func__ is not Model.from_db.__func__  # type: ignore[attr-defined]
 
 
 def _is_default_mode(fetch_mode: Any) -> bool:

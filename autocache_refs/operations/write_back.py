@@ -10,6 +10,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from autocache_refs.store.entry import dumps
 from autocache_refs.support.keys import digest
 from autocache_refs.support.logs import logger
 from autocache_refs.support.resets import on_reset
+from autocache_refs.writing.connection_state import state_of
 from autocache_refs.writing.tracker import tracker_of
 
 ROWS_PER_TRANSACTION = 200
@@ -93,6 +95,7 @@ class Buffer:
         if (
             self.enabled
             and not self.region.off
+            and state_of(connections[self.alias]) == ""
             and all(is_builtin(type(underlying(each))) for each in cleaned)
         ):
             try:
@@ -124,18 +127,29 @@ class Buffer:
     def _flush_on_time(self) -> None:
         self.timer = None
         try:
-            transaction.set_autocommit(True, self.alias)  # whatever the site's AUTOCOMMIT is
-            self.flush()
+            self._flush_and_close()
         except Exception as error:
             logger.warning("Write-backs of %s are still waiting: %r", self.region.label, error)
             self._start_timer()
-        finally:
-            connections.close_all()
 
     def flush(self) -> int:
         """Raises StoreError if Redis cannot be read."""
         if not self.enabled:
             return 0
+        if state_of(connections[self.alias]) == "":
+            return self._flush()
+        # What waits was assigned outside any tenant, so it is for a connection that is in none.
+        with ThreadPoolExecutor(1, "autocache-flush") as thread:
+            return thread.submit(self._flush_and_close).result()
+
+    def _flush_and_close(self) -> int:
+        try:
+            transaction.set_autocommit(True, self.alias)  # whatever the site's AUTOCOMMIT is
+            return self._flush()
+        finally:
+            connections.close_all()
+
+    def _flush(self) -> int:
         rows: dict[bytes, dict[bytes, Any]] = {}
         for slot, data in self.hashes.items(self.key):
             rows.setdefault(slot.rpartition(b" ")[0], {})[slot] = data

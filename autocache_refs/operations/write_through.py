@@ -36,7 +36,8 @@ def _interests() -> dict[str, list[Interest]]:
                 or model._meta.db_table not in watched().tables
             ):
                 continue
-            # A statement does not say which pk its insert got.
+            # A statement does not say which pk its insert got. This is in time for the first save,
+            # whose statement is heard of before its signal is sent.
             post_save.connect(_on_save, sender=model)
             for each in lineage(model):
                 if shares_pk(model, each):
@@ -45,10 +46,6 @@ def _interests() -> dict[str, list[Interest]]:
                 if (link := relation.link) and link.is_relation and link.target_field.primary_key:
                     found.setdefault(link.model._meta.db_table, []).append(Interest(controller, relation))
     return found
-
-
-def connect_receivers() -> None:
-    _interests()
 
 
 class Refill:

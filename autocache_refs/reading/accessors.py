@@ -80,6 +80,11 @@ class Accessor(ABC):
         """The loader and subjects that this relation of these instances is read from."""
         return None, []
 
+    def read(self, instances: list[Model], *, share: bool = False) -> list[list[Any]] | None:
+        if queries.would_pass_fetch_mode(instances[0], self.relation.model):
+            return None
+        return read_each(*self.entries_behind(instances, None), share=share)
+
     def count_uncached(self) -> None:
         may_block()
         if self.region is not None:
@@ -124,7 +129,7 @@ class Forward(Accessor):
         return loader, values if isinstance(loader, RowLoader) else [(value,) for value in values]
 
     def targets(self, instances: list[Model]) -> list[list[Any]] | None:
-        found = read_each(*self.entries_behind(instances, None), share=True)
+        found = self.read(instances, share=True)
         if found is None or any(len(each) > 1 for each in found):
             return None
         queries.inherit_fetch_mode(instances[0], [target for each in found for target in each])
@@ -173,9 +178,13 @@ class GenericForward(Accessor):
         if (type_id := getattr(first, self.type_attname)) is None:
             return [[] for _ in instances]
         model = self.field.get_content_type(id=type_id, using=first._state.db).model_class()
-        chooser = _generic_chooser(model) if model else None
+        chooser = (
+            _generic_chooser(model) if model and not queries.would_pass_fetch_mode(first, model) else None
+        )
         pks = [getattr(instance, self.field.fk_field) for instance in instances]
-        return read_each(chooser.loader(first._state.db) if chooser else None, pks, share=True)
+        found = read_each(chooser.loader(first._state.db) if chooser else None, pks, share=True)
+        queries.inherit_fetch_mode(first, [target for each in found or () for target in each])
+        return found
 
     def get(self, instance: Model) -> Any:
         if (found := self._targets([instance])) is None:
@@ -225,13 +234,6 @@ class Reverse(Accessor):
             return queryset.filter(**{self.field.content_type_field_name: self._content_type(instance)})
         return queryset
 
-    def _require_saved(self, instance: Model) -> None:
-        pk = instance.pk
-        if pk is None or (type(pk) is tuple and None in pk):
-            raise ValueError(
-                f"This {type(instance).__name__} has no primary key. Save it before reading {self.name!r}."
-            )
-
     def entries_behind(
         self, instances: list[Model], using: str | None
     ) -> tuple[ModelLoader | None, list[Any]]:
@@ -250,9 +252,8 @@ class Reverse(Accessor):
             instance._state.db = router.db_for_write(type(instance), instance=related[0])
 
     def _related(self, instances: list[Model]) -> list[list[Any]] | None:
-        for instance in instances:
-            self._require_saved(instance)
-        found = read_each(*self.entries_behind(instances, None))
+        saved = all(instance._is_pk_set() for instance in instances)
+        found = self.read(instances) if saved else None
         if found is None or (not self.relation.many and any(len(each) > 1 for each in found)):
             return None
         for instance, related in zip(instances, found, strict=True):

@@ -12,11 +12,24 @@ from autocache_refs.reading.keys import ModelRegion
 from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.reading.model_stamps import Uncacheable
 from autocache_refs.reading.selection import Selection
-from autocache_refs.schema.databases import database_for, route_of
+from autocache_refs.schema.databases import database_for, primary_of, route_of
 from autocache_refs.support.blocking import may_block
 from autocache_refs.support.logs import warn
 from autocache_refs.support.resets import reset
 from autocache_refs.support.scopes import bypassing
+from autocache_refs.writing.connection_state import plain, state_of
+
+# Loaders are kept for this many tenants.
+MAX_STATES = 500
+
+
+def shared_state(read: str, primary: str) -> str | None:
+    """What chooses the rows on the connection that the ORM would use, if the one that fills is the same."""
+    may_block()
+    state = "" if primary in plain else state_of(connections[primary])
+    return (
+        state if read == primary or state == ("" if read in plain else state_of(connections[read])) else None
+    )
 
 
 class LoaderChooser:
@@ -36,19 +49,24 @@ class LoaderChooser:
         self.model, self.ordered, self.queryset_for = manager.model, ordered, queryset_for
         self.constant = queries.is_constant(manager) and queryset_for is None
         self.routed = bool(router.routers)
+        # A router or a key function may read state that only the caller's own thread has.
+        self.needs_thread = self.routed or region.keys_vary or not self.constant
         # A migration's models may not match the tables that are watched.
         self.off = region.off or self.model._meta.apps is not apps
         if not self.off and not queries.is_transparent(manager):
             self._give_up("its manager overrides get(), all(), filter() or in_bulk()")
             self.off = True
         self._loaders: dict[Any, ModelLoader | None] = {}
+        self._by_state: dict[tuple[Any, str], ModelLoader | None] = {}
 
     def loader(self, using: str | None, instance: Model | None = None) -> Any:
         """None if the ORM is to answer."""
         if self.off or bypassing.get():
             return None
-        if not self.constant:
-            return self._for_this_call(using, instance)
+        if self.needs_thread:
+            may_block()
+            if not self.constant:
+                return self._for_this_call(using, instance)
         if using is None and self.routed:
             route: Any = route_of(self.model, instance)
         else:
@@ -56,28 +74,41 @@ class LoaderChooser:
         try:
             loader = self._loaders[route]
         except KeyError:
-            read, write = (route, route) if isinstance(route, str) else route
-            loader = self._loaders[route] = self._build(
-                lambda: self.manager.get_queryset(), read, write, instance
-            )
-        if loader is not None and loader.db_settings["NAME"] != loader.db_name:
+            loader = self._loaders[route] = self._for_route(route, "", instance)
+        if loader is None:
+            return None
+        if loader.db_settings["NAME"] != loader.db_name:
             reset()  # the alias now names another database
             return None
-        return loader
+        if loader.db in plain and loader.database.alias in plain:
+            return loader
+        if not (state := shared_state(loader.db, loader.database.alias)):
+            return None if state is None else loader
+        try:
+            return self._by_state[route, state]
+        except KeyError:
+            if len(self._by_state) >= MAX_STATES:
+                self._by_state.clear()
+            return self._by_state.setdefault((route, state), self._for_route(route, state, instance))
+
+    def _for_route(self, route: Any, state: str, instance: Model | None) -> ModelLoader | None:
+        read, write = (route, route) if isinstance(route, str) else route
+        return self._build(lambda: self.manager.get_queryset(), read, write, state, instance)
 
     def _for_this_call(self, using: str | None, instance: Model | None) -> ModelLoader | None:
-        may_block()
-
         def get_queryset() -> Any:
             return self.queryset_for(instance) if self.queryset_for else self.manager.get_queryset()
 
         first = [get_queryset()]
         chosen = using or queries.chosen_database(first[0])
         read, write = (chosen, chosen) if chosen else route_of(self.model, instance)
-        return self._build(lambda: first.pop() if first else get_queryset(), read, write, instance)
+        state = "" if write is None else shared_state(read, primary_of(write))
+        if state is None:
+            return None
+        return self._build(lambda: first.pop() if first else get_queryset(), read, write, state, instance)
 
     def _build(
-        self, get_queryset: Callable[[], Any], read: str, write: str | None, instance: Any
+        self, get_queryset: Callable[[], Any], read: str, write: str | None, state: str, instance: Any
     ) -> ModelLoader | None:
         may_block()
         if write is None:
@@ -92,7 +123,7 @@ class LoaderChooser:
             queryset = get_queryset()
             if not self.ordered and queries.is_replayable(queryset):
                 queryset = queryset.order_by()
-            return Selection(self.region, queryset, database, read, varies=not self.constant)
+            return Selection(self.region, queryset, database, read, state, varies=not self.constant)
 
         try:
             first = select()

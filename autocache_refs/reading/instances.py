@@ -17,7 +17,7 @@ from django.db.models.fields.files import FileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.signals import post_init, pre_init
 
-from autocache_refs.internals.queries import Compiled, convert, converters
+from autocache_refs.internals.queries import Compiled, convert, converters, from_db_of
 from autocache_refs.schema.values import is_builtin
 from autocache_refs.store.entry import Entry, Row
 from autocache_refs.support.blocking import may_block
@@ -77,6 +77,7 @@ class Builder:
         columns = Compiled(QuerySet(model).order_by(), connection).columns
         self.model, self.columns, self.primary = model, columns, connection.alias
         self.names = [column.target.attname for column in columns]
+        self.from_db = from_db_of(model)
         self.inert = _is_inert(model) and all(_converts_purely(column, connection) for column in columns)
 
     def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
@@ -109,7 +110,7 @@ class Builder:
             return []
         may_block()
         converted = convert(own_copy(rows), self.columns, connections[self.primary])
-        return [self.model.from_db(db, self.names, values) for values in converted]
+        return [self.from_db(db, self.names, values) for values in converted]
 
     def _templates(self, rows: list[Row]) -> list[Template] | bool:
         """False if some value can be neither shared nor copied exactly."""

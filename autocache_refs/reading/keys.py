@@ -8,7 +8,7 @@ from django.db.models import Model
 from autocache_refs.entries.region import Region
 from autocache_refs.schema.options import Options, check_backend
 from autocache_refs.schema.values import Unnameable, name_of
-from autocache_refs.support.keys import MAX_KEY_LENGTH
+from autocache_refs.support.keys import MAX_KEY_LENGTH, digest
 
 
 class KeyName(str):
@@ -34,6 +34,10 @@ def pk_parts(model: type[Model], pk: Any) -> tuple[Any, ...]:
     if not isinstance(pk, tuple | list) or len(pk) != size:
         raise Unnameable
     return tuple(pk)
+
+
+def state_suffix(state: str) -> str:
+    return f":!{digest(state, 12)}" if state else ""
 
 
 class ModelRegion(Region):

@@ -7,7 +7,7 @@ from django.db.models import QuerySet
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Read
-from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins
+from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins, values_of
 from autocache_refs.reading.keys import pk_parts
 from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.reading.model_stamps import model_stamps
@@ -26,13 +26,14 @@ class ListLoader(ModelLoader):
     """Depends on the relation's stamp, which arrivals drop, and on each member's own."""
 
     def __init__(self, selection: Selection, relation: Relation, content_type: int | None = None) -> None:
-        super().__init__(selection, f":{escape(relation.name)}")
+        super().__init__(selection, (relation.link,), f":{escape(relation.name)}")
         realm, backend = self.database.realm, self.store.alias
-        self.relation, self.link, self.fields = relation, relation.link, (relation.link,)
+        self.relation, self.link = relation, relation.link
         self.owner, self.content_type = self.region.model, content_type
         self.linking_model = relation.through or relation.model
         self.linking = model_stamps(relation.through, realm, backend) if relation.through else self.stamps
         self.write_stamps += self.linking.writes
+        self.tables = [*self.tables, *self.linking.tables]
         self.link_stamps = stamps_of(realm, self.link.model._meta.db_table)
         self._wide = [
             stamps_of(realm, self.owner._meta.db_table).owned,
@@ -65,8 +66,7 @@ class ListLoader(ModelLoader):
         through = self.linking.generations(copy) if self.relation.through else []
         read.stamps = [*self.stamps.generations(copy), *through, *self._wide, arrivals]
 
-    def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
-        connection = self.connection
+    def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
         members: dict[Read, int] = {}
         if any(fill.has(read.stamps) for read in reads):
             for read, links in zip(reads, self._find_members(reads, connection), strict=True):
@@ -91,13 +91,13 @@ class ListLoader(ModelLoader):
         columns = ["pk", *([target.attname] if target else [])]
 
         def one(read: Read) -> list[Any]:
-            return list(
+            return values_of(
                 unfiltered.filter(**{link: read.value}).values_list(*columns)[: self.store.max_members + 1]
             )
 
         def several(batch: list[Read]) -> Iterator[tuple[str | None, Any]]:
             found = unfiltered.filter(**{f"{link}__in": [read.value for read in batch]})
-            for value, *member in found.values_list(link, *columns):
+            for value, *member in values_of(found.values_list(link, *columns)):
                 yield identity_of(self.fields, (value,), connection), member
 
         return self.in_batches(reads, connection, one, several)

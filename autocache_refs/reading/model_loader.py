@@ -8,25 +8,30 @@ from typing import Any
 
 from django.db import connections
 
+from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Loader, Read
 from autocache_refs.entries.modes import read_entries
 from autocache_refs.entries.tiers import local_entries
 from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.model_stamps import Uncacheable, forgo_if_unwatchable
 from autocache_refs.reading.selection import Selection
-from autocache_refs.schema.values import Unnameable
-from autocache_refs.store.entry import Entry
+from autocache_refs.schema.values import Unnameable, is_decided_by_value
+from autocache_refs.store.entry import Entry, Row
 
 MAX_BATCH = 10_000
 
 
 class ModelLoader(Loader):
     region: ModelRegion
-    # The columns that tell apart the reads of one batch.
-    fields: Sequence[Any] = ()
 
-    def __init__(self, selection: Selection, suffix: str = "") -> None:
+    def __init__(self, selection: Selection, fields: Sequence[Any], suffix: str = "") -> None:
+        """`fields` are those that a read gives values for. Raises Uncacheable."""
+        for field in fields:
+            if not is_decided_by_value(field):
+                raise Uncacheable(f"{field} has lookups or prepares values in a way of its own")
         super().__init__(selection.region, [selection.database])
         self.selection, self.database, self.stamps = selection, selection.database, selection.stamps
+        self.fields, self.tables = fields, selection.tables
         self.db, self.build = selection.db, selection.build
         self.suffix, self.fingerprint = suffix + selection.key_suffix, selection.fingerprint + suffix
         self.write_stamps: list[str] = [*self.stamps.writes, *selection.joined]
@@ -52,6 +57,14 @@ class ModelLoader(Loader):
         }
         found = dict(zip(reads, read_entries(self, list(reads.values())), strict=True))
         return [found[where] for where in located]
+
+    def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
+        connection = self.connection
+        forgo_if_unwatchable(fill, connection, self.tables)
+        return self.query(reads, fill, connection)
+
+    @abstractmethod
+    def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]: ...
 
     def copy_for(self, read: Read) -> int:
         spread = self.store.spread

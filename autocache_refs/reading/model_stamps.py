@@ -1,10 +1,14 @@
 """The stamps that stand for one model's rows in one database."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from autocache_refs.entries.fill import Fill
+from autocache_refs.schema.catalogue import why_uncacheable
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import lineage, shares_pk, watched
 from autocache_refs.schema.values import identity_of
+from autocache_refs.support.logs import warn
 from autocache_refs.support.resets import until_reset
 
 
@@ -18,6 +22,16 @@ def require_watched(table: str, backend: str) -> None:
         raise Uncacheable(
             f"writes to the table {table} are not watched (list its model in AUTOCACHE['WATCH'])"
         )
+
+
+def forgo_if_unwatchable(fill: Fill, connection: Any, tables: Iterable[str]) -> str | None:
+    """Store nothing from a view that can change without a write. Returns the reason, if there is one."""
+    for table in tables if fill.tokens else ():
+        if reason := why_uncacheable(connection, table):
+            warn("Reads of the table %s go to the database, because %s.", table, reason)
+            fill.tokens.clear()
+            return reason
+    return None
 
 
 class ModelStamps:

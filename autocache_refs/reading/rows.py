@@ -7,12 +7,12 @@ from django.db.models import QuerySet
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Read
-from autocache_refs.internals.queries import Compiled, convert, run
+from autocache_refs.internals.queries import Compiled, convert, run, values_of
 from autocache_refs.reading.keys import KeyName, pk_parts
 from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.reading.selection import Selection
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.values import is_builtin, name_of, plain_value, prepared, underlying
+from autocache_refs.schema.values import is_builtin, lookup_name_of, plain_value, prepared, underlying
 from autocache_refs.store.entry import Row
 
 # For these, the SQL of a lookup does not depend on the value.
@@ -24,9 +24,8 @@ class RowLoader(ModelLoader):
     """`label` is set for a model with no controller, whose rows are kept under another's keys."""
 
     def __init__(self, selection: Selection, label: str = "") -> None:
-        super().__init__(selection)
         self.model, self.label = selection.queryset.model, label
-        self.fields = self.model._meta.pk_fields
+        super().__init__(selection, self.model._meta.pk_fields)
         key = underlying(self.fields[0])
         simple = (
             len(self.fields) == 1 and is_builtin(type(key)) and key.get_internal_type().endswith(_SIMPLE_KEYS)
@@ -45,7 +44,7 @@ class RowLoader(ModelLoader):
         if type(subject) is int and self._int_head is not None and -BIG < subject < BIG:
             name = str(subject)
             return f"{self._int_head}{name}{self.suffix}", name
-        name = name_of(self.fields, pk_parts(self.model, subject))
+        name = lookup_name_of(self.fields, pk_parts(self.model, subject))
         if self.label:
             subject = name = KeyName(f"{self.label}={name}")
         return self.region.key(subject, name, self.suffix), str(name)
@@ -66,9 +65,7 @@ class RowLoader(ModelLoader):
     def extra_stamps(self) -> list[str]:
         return [self.stamps.own.inserts]
 
-    def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
-        connection = self.connection
-
+    def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
         def several(batch: list[Read]) -> Iterator[tuple[str | None, Row]]:
             rows = Compiled(
                 self.selection.queryset.filter(pk__in=[read.value for read in batch]), connection
@@ -107,8 +104,8 @@ class UniqueLoader(ModelLoader):
     """While a row keeps a unique value no other can take it, so a hit depends on that row alone."""
 
     def __init__(self, selection: Selection, fields: Sequence[Any], label: str = "") -> None:
-        super().__init__(selection)
-        self.fields, self.label = fields, f"{label}." if label else ""
+        super().__init__(selection, fields)
+        self.label = f"{label}." if label else ""
         self._owner = stamps_of(self.database.realm, self.region.model._meta.db_table).owned
 
     def value_of(self, subject: Any) -> Any:
@@ -116,7 +113,9 @@ class UniqueLoader(ModelLoader):
 
     def locate(self, subject: Any) -> tuple[str, str]:
         pairs = zip(self.fields, self.value_of(subject), strict=True)
-        name = self.label + ",".join(f"{field.name}={name_of((field,), (value,))}" for field, value in pairs)
+        name = self.label + ",".join(
+            f"{field.name}={lookup_name_of((field,), (value,))}" for field, value in pairs
+        )
         return self.region.key(KeyName(name), name, self.suffix), name
 
     def prepare(self, read: Read) -> None:
@@ -125,15 +124,15 @@ class UniqueLoader(ModelLoader):
     def extra_stamps(self) -> list[str]:
         return self.stamps.writes
 
-    def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
-        return [self._load(read, fill) for read in reads]
+    def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
+        return [self._query(read, fill, connection) for read in reads]
 
-    def _load(self, read: Read, fill: Fill) -> list[Row]:
-        connection, queryset = self.connection, self.selection.queryset
+    def _query(self, read: Read, fill: Fill, connection: Any) -> list[Row]:
+        queryset = self.selection.queryset
         lookups = {field.attname: value for field, value in zip(self.fields, read.value, strict=True)}
         if fill.has(read.stamps):
             unfiltered: Any = QuerySet(queryset.model, using=connection.alias).filter(**lookups).order_by()
-            pks = list(unfiltered.values_list("pk", flat=True)[:2])
+            pks = [pk for (pk,) in values_of(unfiltered.values_list("pk")[:2])]
             if not pks:
                 read.stamps += self.extra_stamps()
                 return []

@@ -8,7 +8,7 @@ from django.db import connections
 
 from autocache_refs.internals import queries
 from autocache_refs.reading.instances import Builder, own_copy
-from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.keys import ModelRegion, state_suffix
 from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched
 from autocache_refs.reading.sql import analyse
 from autocache_refs.schema.databases import Database
@@ -35,9 +35,12 @@ def _columns(model: Any) -> str:
 
 class Selection:
     def __init__(
-        self, region: ModelRegion, queryset: Any, database: Database, db: str, *, varies: bool
+        self, region: ModelRegion, queryset: Any, database: Database, db: str, state: str, *, varies: bool
     ) -> None:
-        """`db` is the alias that instances report, which may be a replica's. Raises Uncacheable."""
+        """`db` is the alias that instances report, which may be a replica's. Raises Uncacheable.
+
+        `state` is what chooses the rows on the connection, such as a tenant's schema.
+        """
         connection: Any = connections[database.alias]
         backend = region.store.alias
         if not queries.is_replayable(queryset):
@@ -58,14 +61,17 @@ class Selection:
         self.queryset, self.columns = queryset, compiled.columns
         self.stamps = model_stamps(queryset.model, database.realm, backend)
         self.query = digest(compiled.sql + params)
-        self.key_suffix = (f":~{digest(self.query, 8)}" if varies else "") + database.key_suffix
+        self.key_suffix = (
+            (f":~{digest(self.query, 8)}" if varies else "") + state_suffix(state) + database.key_suffix
+        )
         self.fingerprint = digest(
             f"{database.fingerprint} {queryset.model._meta.label} {_columns(queryset.model)} {self.query} "
-            f"{connection.Database.__name__} {connection.timezone_name}",
+            f"{connection.Database.__name__} {connection.timezone_name}{state}",
             8,
         )
         self.joined_tables = self._joined(analysis.tables, backend)
         self.joined = [stamps_of(database.realm, table).writes for table in self.joined_tables]
+        self.tables = [*self.stamps.tables, *self.joined_tables]
         self.pk_positions = [compiled.position(field) for field in queryset.model._meta.pk_fields]
         if queries.selects_only_fields(queryset):
             self.build = _builder(queryset.model, database.alias).build  # type: ignore[method-assign]

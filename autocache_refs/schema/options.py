@@ -12,6 +12,7 @@ from django.db.models import Model
 from autocache_refs.store.eviction import DEFAULT_POLICY, EvictionPolicy, policy_class
 from autocache_refs.support import validators as v
 from autocache_refs.support.conf import config
+from autocache_refs.support.resets import until_reset
 
 
 class Mode(StrEnum):
@@ -59,6 +60,7 @@ def clean_options(given: Mapping[str, Any], where: str) -> dict[str, Any]:
     return {name: v.clean(f"{where}: {name}", value, VALIDATORS[name]) for name, value in given.items()}
 
 
+@until_reset
 def overrides() -> dict[str, dict[str, Any]]:
     """AUTOCACHE["MODELS"], validated, with its patterns in lower case."""
     return {

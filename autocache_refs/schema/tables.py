@@ -112,48 +112,53 @@ def _ordered_by(model: Any) -> Iterator[Any]:
                 current = step.related_model
 
 
-def _may_join(model: Any, manager: Any) -> set[Any]:
-    """The models that reading `model` may join.
+def _keys_of(model: Any) -> list[Any]:
+    return [each for step in model._meta.concrete_fields for each in _steps(step)]
+
+
+def _may_join(managers: set[tuple[Any, bool]]) -> set[Any]:
+    """The models that reading these may join. Each is given with whether its manager is constant.
 
     A custom manager cannot be asked, as its answer may depend on the request. It is assumed to
     stay within the model's own relations and whatever its foreign keys lead to.
     """
-    found = {model}
-    if not is_constant(manager):
-        found = _closure([model], lambda each: [m for f in each._meta.concrete_fields for m in _steps(f)])
-        found.update(each for step in model._meta.get_fields() for each in _steps(step))
-    return found | _closure([model], _ordered_by)
+    custom = [model for model, constant in managers if not constant]
+    related = {each for model in custom for step in model._meta.get_fields() for each in _steps(step)}
+    return related | _closure(custom, _keys_of) | _closure([model for model, _ in managers], _ordered_by)
 
 
 @until_reset
 def watched() -> WatchedTables:
     result = WatchedTables()
-    backends = set()
-    for model, controllers in declarations().items():
+    by_backend: dict[str, list[Any]] = {}
+    for controllers in declarations().values():
         for controller in controllers:
             backend = controller.options().backend
             if backend in settings.CACHES:  # if not, reads raise, and there is nothing to invalidate
-                backends.add(backend)
-                _watch_controller(result, model, controller.caches_relations, backend)
-    for model in extra_models():
-        for backend in backends:
+                by_backend.setdefault(backend, []).append(controller)
+    extra = extra_models()
+    for backend, controllers in by_backend.items():
+        _watch_controllers(result, controllers, backend)
+    for model in extra:
+        for backend in by_backend:
             result.watch(model, backend)
     result.finish()
     return result
 
 
-def _watch_controller(result: WatchedTables, model: Any, relations: bool, backend: str) -> None:
-    models = _may_join(model, model._default_manager) | _may_join(model, model._base_manager)
-    lists = []
-    for relation in relations_of(model).values() if relations else ():
-        if isinstance(related := relation.model, type):
-            related_any: Any = related
-            models |= _may_join(
-                related, related_any._default_manager if relation.many else related_any._base_manager
-            )
-            models |= {relation.through} - {None}
-            lists += [relation] if relation.link else []
-    for each in sorted(models, key=lambda each: each._meta.label):
+def _watch_controllers(result: WatchedTables, controllers: list[Any], backend: str) -> None:
+    managers, throughs, lists = set(), set(), []
+    for controller in controllers:
+        model = controller.model
+        managers |= {(model, is_constant(each)) for each in (model._default_manager, model._base_manager)}
+        for relation in relations_of(model).values() if controller.caches_relations else ():
+            related: Any = relation.model
+            if related is not None:
+                manager = related._default_manager if relation.many else related._base_manager
+                managers.add((related, is_constant(manager)))
+                throughs |= {relation.through} - {None}
+                lists += [relation] if relation.link else []
+    for each in sorted(_may_join(managers) | throughs, key=lambda each: each._meta.label):
         result.watch(each, backend)
     for relation in lists:
         link, companion = relation.link, relation.type_link or relation.target_link

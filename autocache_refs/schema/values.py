@@ -5,18 +5,24 @@ An *identity* lumps them together, for stamps: two values that select the same r
 identity, whatever the collation. Sharing a stamp by accident only costs a miss.
 """
 
+import os
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
+from inspect import getattr_static
 from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
 
+import django
 from django.db.models import Model
 
+from autocache_refs.support.blocking import may_block
 from autocache_refs.support.keys import escape
 
+_DJANGO = os.path.dirname(django.__file__) + os.sep
+_PLAIN = (int, str, bytes, float, Decimal, UUID, date, datetime, time, timedelta)
 _strip_ignorable = re.compile(r"[^a-z0-9]").sub
 
 
@@ -32,6 +38,28 @@ def underlying(field: Any) -> Any:
 
 def is_builtin(thing: Any) -> bool:
     return str(thing.__module__).startswith("django.")
+
+
+def is_stock(thing: Any, *names: str) -> bool:
+    """Whether each of these attributes, if it is there, is as Django wrote it."""
+    for name in names:
+        found = getattr_static(thing, name, None)
+        found = (
+            getattr(found, "func", None) or getattr(found, "fget", None) or getattr(found, "__func__", found)
+        )
+        code = getattr(found, "__code__", None)  # which functools.wraps() does not copy
+        if found is not None and not (code and code.co_filename.startswith(_DJANGO)):
+            return False
+    return True
+
+
+def is_decided_by_value(field: Any) -> bool:
+    """Whether the rows that a lookup on this field selects depend on nothing but the prepared value."""
+    lookups = {name: field.get_lookup(name) for name in ("exact", "in")}
+    return all(
+        lookup is not None and is_builtin(lookup) and lookup.lookup_name == name
+        for name, lookup in lookups.items()
+    ) and all(is_stock(each, "get_db_prep_value", "get_col") for each in (field, underlying(field)))
 
 
 def _text(value: Any) -> str | None:
@@ -73,6 +101,16 @@ def name_of(fields: Sequence[Any], values: Sequence[Any]) -> str:
             raise Unnameable
         parts.append(text)
     return ",".join(parts)
+
+
+def lookup_name_of(fields: Sequence[Any], values: Sequence[Any]) -> str:
+    """For values that a caller gave. A site's own field may see more in an object than a column's value."""
+    for field, value in zip(fields, values, strict=True):
+        if not is_builtin(type(underlying(field))):
+            may_block()
+            if type(value) not in _PLAIN:
+                raise Unnameable
+    return name_of(fields, values)
 
 
 def values_named(fields: Sequence[Any], name: str) -> tuple[Any, ...]:

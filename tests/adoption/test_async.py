@@ -10,6 +10,7 @@ from django.db import transaction
 from autocache_refs import scope
 from autocache_refs.store.stores import store_for
 from tests.support.factories import BookFactory
+from tests.support.queries import queries
 from tests.testapp.models import Note, Person, Tracked
 
 
@@ -87,3 +88,47 @@ def test_async_code_inside_a_transaction_sees_its_writes(on_redis):
     with scope(), transaction.atomic():
         Person.cache.get(person.pk)
         assert async_to_sync(main)() == 1
+
+
+local = threading.local()
+
+
+class ThreadRouter:
+    def db_for_read(self, model, **hints):
+        return getattr(local, "alias", "default")
+
+    db_for_write = db_for_read
+
+
+def thread_key(key, prefix, version):
+    return f"{getattr(local, 'alias', 'default')}:{prefix}:{key}"
+
+
+def test_a_router_is_asked_on_the_thread_that_the_orm_would_use(on_redis, settings, monkeypatch):
+    settings.DATABASE_ROUTERS = [ThreadRouter()]
+    for alias in ("default", "other"):
+        Person.objects.using(alias).create(pk=1, name=alias)
+
+    async def names():
+        with scope():
+            return {(await Person.cache.aget(1)).name for _ in range(3)}
+
+    for alias in ("default", "other"):
+        monkeypatch.setattr(local, "alias", alias, raising=False)
+        assert async_to_sync(names)() == {alias}
+
+
+def test_so_is_a_key_function(on_redis, settings, monkeypatch):
+    settings.CACHES = {
+        alias: {**each, "KEY_FUNCTION": f"{__name__}.thread_key"} for alias, each in settings.CACHES.items()
+    }
+    person = BookFactory().author
+
+    async def read():
+        with scope():
+            await Person.cache.aget(person.pk), await Person.cache.aget(person.pk)
+
+    for alias in ("default", "other"):
+        monkeypatch.setattr(local, "alias", alias, raising=False)
+        with queries(1):
+            async_to_sync(read)()

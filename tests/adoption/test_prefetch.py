@@ -127,5 +127,5 @@ def test_misuse():
         Person.cache.prefetch([book.author], "books__title")
     with pytest.raises(TypeError, match=r"instance of testapp\.Person"):
         Person.cache.prefetch([book], "books")
-    with pytest.raises(ValueError, match="no primary key"):
+    with pytest.raises(ValueError, match="must be saved"):
         Person.cache.prefetch([Person()], "books")

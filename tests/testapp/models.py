@@ -262,6 +262,7 @@ class Tracked(models.Model):
     def from_db(cls, db, field_names, values, **kwargs):
         instance = super().from_db(db, field_names, values, **kwargs)
         instance.loaded = dict(zip(field_names, values, strict=True))
+        instance.told = {name: type(value).__name__ for name, value in kwargs.items()}
         return instance
 
 
@@ -375,3 +376,47 @@ class Page(models.Model):
     slug = models.SlugField(unique=True)
 
     cache = TenantController()
+
+
+# Fields and relations that have a hand in their SQL.
+
+
+class OnlyText(models.lookups.Exact):
+    """Matches "n7" with 7, and 7 with nothing."""
+
+    def get_prep_lookup(self):
+        return int(self.rhs[1:]) if isinstance(self.rhs, str) else -1
+
+
+class CodeField(models.IntegerField):
+    def get_prep_value(self, value):
+        return int(value[1:]) if isinstance(value, str) else value
+
+
+CodeField.register_lookup(OnlyText, "exact")
+
+
+class TenantTextField(models.CharField):
+    """Stands for a column that is encrypted with each tenant's key."""
+
+    def get_db_prep_value(self, value, connection, prepared=False):
+        return f"{tenant.get()}:{value}"
+
+
+class TenantKey(models.ForeignKey):
+    def get_extra_descriptor_filter(self, instance):
+        return {"owner": tenant.get()}
+
+
+class Voucher(models.Model):
+    code = CodeField(unique=True)
+    word = TenantTextField(max_length=20, unique=True)
+    owner = models.CharField(max_length=10, default="a")
+
+    cache = CacheController()
+
+
+class Redemption(models.Model):
+    voucher = TenantKey(Voucher, models.CASCADE)
+
+    cache = RelatedCacheController()
