@@ -7,6 +7,7 @@ from autocache_refs.references.api.routing import Refused
 from autocache_refs.references.errors import quoted
 from autocache_refs.references.horde import rules
 from autocache_refs.references.horde.categories import KNOWN
+from autocache_refs.references.horde.groups import ENGINE_PREFIXES
 from autocache_refs.references.horde.service.models import QueuedChange
 from autocache_refs.references.kinds import Record, Records
 from autocache_refs.references.names import name_fault
@@ -43,8 +44,8 @@ def check(category: str, record: Record, baselines: Records) -> None:
                 raise Refused(422, f"{field} must be {description}, not {quoted(value)}.")
     if category == rules.IMAGE and baselines and record.get("baseline") not in baselines:
         raise Refused(422, f"The baseline {quoted(record.get('baseline'))} is not in image_baselines.")
-    if category == rules.TEXT and record["name"].startswith(rules.ENGINE_PREFIXES):
-        raise Refused(400, f"A text model's name must not start with {' or '.join(rules.ENGINE_PREFIXES)}.")
+    if category == rules.TEXT and record["name"].startswith(ENGINE_PREFIXES):
+        raise Refused(400, f"A text model's name must not start with {' or '.join(ENGINE_PREFIXES)}.")
 
 
 def _is(kind: type, value: Any) -> bool:
