@@ -10,6 +10,7 @@ from django.db import transaction
 
 from autocache_refs import scope, stats
 from autocache_refs.models import PendingInvalidation
+from autocache_refs.store.base import Claim
 from autocache_refs.store.redis.wire import Wire
 from autocache_refs.store.stores import store_for
 from tests.faults.helpers import age_of, follows_writes, resumes_with, set_age
@@ -52,7 +53,7 @@ def test_the_documented_commands_are_exactly_those_used(own_redis, sign_in, cach
     assert Person.cache.flush() == 1
     call_command("autocache", "verify", "testapp.Person", stdout=StringIO())
     store.take(["default:t:w"], 1, None)
-    store.take(["default:t:w"], 100, None)
+    store.take(["default:t:w"], 100, Claim(store.full_key("other"), b""))
     store.publish()
     assert store.totals() and not store.is_claimed("key")
     denied = {each["object"] for each in own_redis.client.acl_log()}

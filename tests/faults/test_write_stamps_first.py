@@ -53,6 +53,12 @@ def test_on_one_redis_in_several_batches(on_redis, monkeypatch, step):
 
 
 @each_step
+def test_without_scripts(own_redis, monkeypatch, step):
+    own_redis.client.execute_command("ACL", "SETUSER", "default", "-@scripting")
+    assert changes_seen(step, 20, monkeypatch, topology, "exchange")[0] == WRITES
+
+
+@each_step
 def test_over_several_nodes(nodes, monkeypatch, step):  # noqa: F811
     assert changes_seen(step, 20, monkeypatch, topology, "exchange")[0] == WRITES
 
