@@ -36,6 +36,7 @@ COSTLY = 0.02
 
 _is_ddl = re.compile(r"\b(?:create|alter|drop|rename)\b", re.IGNORECASE).search
 _starts_as_ddl = re.compile(r"\s*(?:create|alter|drop|rename)\b", re.IGNORECASE).match
+_fires_deferred = re.compile(r"\bset\s+constraints\b", re.IGNORECASE).search
 _is_about_catalogue = re.compile(
     r"\b(?:trigger|rule|view|function|procedure|routine|inherits?|partition|policy|rename|extension|schema"
     r"|foreign\s+table|virtual\s+table|engine|conflict|(?:delete|update)\s+(?:cascade|set))\b"
@@ -111,6 +112,8 @@ class Lookout:
 
     def of_raw_sql(self, sql: str, statement: Statement) -> list[Change]:
         if not statement.writes:
+            if (transaction := self.tracker.transaction) and _fires_deferred(sql):
+                return [change for change in transaction.pending.values() if change.stamps is None]
             if not self.select_writes(sql):
                 return []
             catalogue = self.for_write(sql)

@@ -174,6 +174,9 @@ def test_deferred_and_statement_triggers_and_defaults(lab, total):
     with changing(total), transaction.atomic():
         item.objects.create()
         assert total.cache.get(1).n == 0
+        connection.check_constraints()
+        assert total.cache.get(1).n == 1
+        item.objects.create()
     with changing(total):
         item.objects.filter(pk=-1).delete()
     with changing(total):

@@ -1,7 +1,7 @@
 """A view, a partition or a parent table depends on the tables that hold its rows."""
 
 import pytest
-from django.db import connection, transaction
+from django.db import connection, models, transaction
 
 from autocache_refs.schema.catalogue import derived_from, why_uncacheable
 from tests.catalogue.helpers import changing, sparing
@@ -193,3 +193,10 @@ def test_a_name_that_is_a_table_in_one_schema_and_a_view_in_another(lab):
     with changing(view):
         base.objects.create(pk=1)
     row_agrees(item, 1)
+
+
+def test_a_view_that_changes_by_itself_is_read_from_the_database_every_time(lab):
+    lab.model("base", cached=False).objects.create(pk=1)
+    random = "rand()" if ENGINE == "mariadb" else "random()"
+    view = lab.view("view", f"SELECT id, n, {random} AS x FROM lab_base", x=models.FloatField())
+    assert len({view.cache.get(1).x for _ in range(3)}) == 3

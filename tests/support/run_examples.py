@@ -16,7 +16,8 @@ def start_project():
     settings.configure(
         INSTALLED_APPS=[*CONTRIB, "autocache_refs", "library"],
         DATABASES={
-            name: {"ENGINE": "django.db.backends.sqlite3", "NAME": "db"} for name in ("default", "replica")
+            name: {"ENGINE": "django.db.backends.sqlite3", "NAME": "db"}
+            for name in ("default", "replica", "direct")
         },
         DEFAULT_AUTO_FIELD="django.db.models.BigAutoField",
         SECRET_KEY="examples",

@@ -181,6 +181,8 @@ _NEVER_WRITE = _PURE | {
     "convert_tz",
     "version",
 }
+# These report on the statement before, so nothing may be asked in between.
+_NEVER_WRITE |= {"found_rows", "row_count", "last_insert_id"}
 _called = re.compile(r"""\(\s*["`]?(\w+)""").findall  # in reversed SQL, where a bracket is quick to find
 
 

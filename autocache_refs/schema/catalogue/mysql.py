@@ -20,6 +20,7 @@ _QUESTIONS = (
     AND (engine IN ('FEDERATED', 'CONNECT', 'SPIDER', 'MRG_MyISAM', 'SPHINX') OR table_type = 'SEQUENCE')""",
     """SELECT routine_name, routine_definition FROM information_schema.routines WHERE routine_schema = %s""",
 )
+_UNLIMITED = " LIMIT 1000000000"  # whatever the session's sql_select_limit is
 _REFERENCED = """SELECT referenced_table_name, referenced_column_name, table_name
 FROM information_schema.key_column_usage WHERE table_schema = %s AND table_name = %s"""
 
@@ -34,7 +35,7 @@ _procedures = re.compile(r"\bcall\s+(?:`?(\w+)`?\s*\.\s*)?`?([\w$]+)", re.IGNORE
 
 def fingerprint(cursor: Any, database: str) -> Hashable:
     database = database or rows(cursor, "SELECT DATABASE()")[0][0]  # named in an option file
-    answers = (rows(cursor, question, [database]) for question in _QUESTIONS)
+    answers = (rows(cursor, question + _UNLIMITED, [database]) for question in _QUESTIONS)
     return database, *(tuple(sorted(answer, key=repr)) for answer in answers)
 
 
@@ -58,7 +59,7 @@ def read(cursor: Any, fingerprint: Any) -> Facts:
     for table, target, on_delete, on_update in foreign_keys:
         columns = [None]
         if on_update not in ("RESTRICT", "NO ACTION"):
-            found = rows(cursor, _REFERENCED, [database, table])
+            found = rows(cursor, _REFERENCED + _UNLIMITED, [database, table])
             columns = [column for other, column, _ in found if other == target] or columns
         for column in columns:
             facts.foreign_key(table, target, column, on_delete, on_update)

@@ -1,4 +1,4 @@
-"""PostgreSQL's catalogue. Nothing here locks a table, so it never waits for a migration."""
+"""PostgreSQL's catalogue. Views are read from their parse trees, since asking for their SQL locks tables."""
 
 import re
 from collections.abc import Hashable
