@@ -15,6 +15,7 @@ from django.utils.html import format_html
 from django.utils.http import urlencode
 from django.utils.text import Truncator
 
+from autocache_refs.admin.uploads import Uploads
 from autocache_refs.references.conf import SETTING, options
 from autocache_refs.references.database import rows
 from autocache_refs.references.database.audit import Author
@@ -108,7 +109,7 @@ class ReferenceInline(ShowsRecords, StackedInline):
 
 
 @admin.register(Category)
-class CategoryAdmin(PrimaryOnly, ModelAdmin):
+class CategoryAdmin(PrimaryOnly, Uploads):
     list_display = ["name", "records", "changed_at", "history"]
     search_fields = ["name"]
     ordering = ["name"]
@@ -173,10 +174,6 @@ class CategoryAdmin(PrimaryOnly, ModelAdmin):
             {"reference"} if lacking else set(),
             [],
         )
-
-    def has_refresh_permission(self, request: HttpRequest) -> bool:
-        needed = ("change_category", "add_reference", "change_reference")
-        return request.user.has_perms([f"autocache_refs.{name}" for name in needed])
 
     @admin.action(description="Refresh selected categories from the source", permissions=["refresh"])
     def refresh_from_source(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from autocache_refs.references.errors import SourceError, Unrecognised
 from autocache_refs.references.horde import rules
+from autocache_refs.references.horde.categories import KNOWN
 from autocache_refs.references.kinds import Records
 
 IMAGE_FILE, TEXT_FILE = rules.LEGACY_FILES[rules.IMAGE], rules.LEGACY_FILES[rules.TEXT]
 
-CATEGORIES = (*rules.CATEGORIES, "audio_generation", "controlnet_annotator", "ti", "video_generation")
 # Some of these look like models, of kinds that Horde no longer serves.
 SIDE_FILES = (
     "aitemplate",
@@ -36,14 +36,14 @@ def why_skipped(path: Path, category: str, files: Collection[str], read: Callabl
             records = read().values()
             if not records or any(record.get("type") == "ckpt" for record in records):
                 return "it is left over in Horde's image repository, and holds no text models"
-        if category in CATEGORIES:
+        if category in KNOWN:
             return None
         if category in SIDE_FILES or category.endswith("schema"):
             return "it is one of the files that Horde keeps beside its categories"
         if not any(MODEL_FIELDS & record.keys() for record in read().values()):
             return "it is not one of Horde's categories, and holds no models"
     except Unrecognised as error:
-        return None if category in CATEGORIES else f"it is not one of Horde's categories ({error})"
+        return None if category in KNOWN else f"it is not one of Horde's categories ({error})"
     except SourceError:
         pass  # it may be a category that is damaged, which loading it will report
     return None

@@ -10,6 +10,7 @@ from autocache_refs.references.formats.csv_text import lacks_header
 from autocache_refs.references.formats.decoding import read_bytes
 from autocache_refs.references.horde import checkouts
 from autocache_refs.references.horde import rules as horde
+from autocache_refs.references.horde.categories import KNOWN
 from autocache_refs.references.kinds import AuditDomain, Records
 from autocache_refs.references.sources import layout
 from autocache_refs.references.sources.base import Source
@@ -115,6 +116,6 @@ class FolderSource(Source):
         reasons = {
             category: checkouts.why_skipped(path, category, files, partial(self._records, path, category))
             for category, (path, *_) in self._main.files.items()
-            if category not in options().CONVERTERS or category in checkouts.CATEGORIES
+            if category not in options().CONVERTERS or category in KNOWN
         }
         return {category: why for category, why in reasons.items() if why}
