@@ -18,7 +18,7 @@ from autocache_refs.store import stores
 from autocache_refs.support import counters, scopes
 from autocache_refs.support.background import background
 from autocache_refs.support.resets import reset
-from autocache_refs.writing import tracker
+from autocache_refs.writing import leases, tracker
 
 SETTINGS_USED = {
     "AUTOCACHE",
@@ -48,6 +48,7 @@ class AutocacheRefsConfig(AppConfig):
 @cache
 def _install_hooks() -> None:
     checks.register_all()
+    leases.remember_names()
     tracker.track_all_connections()
     tracker.delete_listeners.append(deletions.before_delete)
     tracker.listeners.append(write_through.on_write)

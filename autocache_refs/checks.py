@@ -49,6 +49,28 @@ def _settings() -> Messages:
             yield checks.Warning(message, _choices(pattern, patterns), id="autocache_refs.W002")
 
 
+def _following() -> Messages:
+    for alias in conf.config().FOLLOW:
+        if alias not in settings.DATABASES:
+            message = f"AUTOCACHE['FOLLOW'] names {alias!r}, which is not in DATABASES."
+            yield checks.Error(message, _choices(alias, settings.DATABASES), id="autocache_refs.E003")
+        elif connections[alias].vendor != "postgresql":
+            yield checks.Error(
+                f"AUTOCACHE['FOLLOW'] names {alias!r}, but only PostgreSQL can be followed, and that is "
+                f"{connections[alias].display_name}.",
+                "Remove it. After a write from outside Django, run `manage.py autocache invalidate` or call "
+                "autocache_refs.invalidate(), or give the models that others write to a short timeout.",
+                id="autocache_refs.E030",
+            )
+    for alias in backends_in_use() if conf.config().FOLLOW else ():
+        if issubclass(backend_class(alias), LocMemCache):
+            yield checks.Error(
+                f"The cache {alias!r} is private to each process, so no follower can reach it.",
+                "Point it at Redis, memcached, files or a database table, or remove AUTOCACHE['FOLLOW'].",
+                id="autocache_refs.E031",
+            )
+
+
 def _field_names(model: Any) -> set[str]:
     """Abstract bases too: Django silently drops their field when a subclass reuses its name."""
     names = set()
@@ -83,7 +105,7 @@ def check_model(model: Any) -> Messages:
 
 def check_configuration(app_configs: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
     models = [model for app in app_configs or apps.get_app_configs() for model in app.get_models()]
-    return [*_settings(), *(message for model in models for message in check_model(model))]
+    return [*_settings(), *_following(), *(message for model in models for message in check_model(model))]
 
 
 def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:

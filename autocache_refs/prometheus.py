@@ -61,7 +61,7 @@ def _status_and_close() -> list[CacheStatus]:
 
 
 def _metrics(caches: list[CacheStatus]) -> list[Metric]:
-    return [*_counters(caches), *_gauges(caches)]
+    return [*_counters(caches), *_gauges(caches), *_followers(caches)]
 
 
 def _published(caches: list[CacheStatus]) -> Iterator[tuple[list[str], Counts]]:
@@ -85,6 +85,27 @@ def _counters(caches: list[CacheStatus]) -> Iterator[Metric]:
         for labels, counts in published:
             family.add_metric(labels, counts[key])
         yield family
+
+
+def _followers(caches: list[CacheStatus]) -> list[Metric]:
+    labels = ["backend", "database"]
+    up = GaugeMetricFamily(
+        "autocache_follower_up", "1 if the follower has its lease, and so the cache is used.", labels=labels
+    )
+    states = GaugeMetricFamily(
+        "autocache_follower_state", "1 for 'following', or for why it is not.", labels=[*labels, "state"]
+    )
+    unfollowed = GaugeMetricFamily(
+        "autocache_unfollowed_tables",
+        "Tables that are uncached because they cannot be followed.",
+        labels=labels,
+    )
+    for cache in caches:
+        for database, verdict in cache.followers.items():
+            up.add_metric([cache.alias, database], verdict.trusted)
+            states.add_metric([cache.alias, database, verdict.state], 1)
+            unfollowed.add_metric([cache.alias, database], len(verdict.unfollowed))
+    return [up, states, unfollowed]
 
 
 def _gauges(caches: list[CacheStatus]) -> list[Metric]:

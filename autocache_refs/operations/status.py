@@ -8,12 +8,13 @@ from django.db import Error, connections, router
 from django.db.models import Count
 
 from autocache_refs.operations.totals import backends_in_use
-from autocache_refs.schema.databases import primaries
+from autocache_refs.schema.databases import Database, primaries
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.store.stores import store_for
 from autocache_refs.support.counters import snapshot, summarise
 from autocache_refs.support.logs import warn
+from autocache_refs.writing.leases import Verdict, followed, judge
 
 # Shaped like `stats()`.
 Counts = dict[str, Any]
@@ -33,6 +34,7 @@ class CacheStatus(NamedTuple):
     totals: Counts | None
     undelivered: int | None  # None if a database did not answer
     private: bool  # each process has a cache, and so totals, of its own
+    followers: dict[str, Verdict]  # by database
     # The rest describes this process.
     breaker: str
     errors: int
@@ -61,11 +63,19 @@ def _cache_status(store: Store, undelivered: int | None) -> CacheStatus:
         totals=totals,
         undelivered=undelivered,
         private=not store.can_fail,
+        followers={database.alias: _follower(store, database) for database in followed()},
         breaker=store.breaker.state,
         errors=summarise(snapshot(store.alias))["cache_errors"],
         local_bytes=store.tier.used if store.tier else None,
         local_budget=store.tier.budget if store.tier else None,
     )
+
+
+def _follower(store: Store, database: Database) -> Verdict:
+    try:
+        return judge(store, database, connections[database.alias])
+    except StoreError:
+        return Verdict("unknown", "The cache, which keeps the lease, is not answering.")
 
 
 def _models_in(store: Store, totals: Counts | None) -> list[ModelStatus]:

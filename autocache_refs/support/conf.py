@@ -14,6 +14,7 @@ class Config:
     ENABLED: bool = True
     MODELS: dict[str, dict[str, Any]] = field(default_factory=dict)
     WATCH: tuple[str, ...] = ()
+    FOLLOW: tuple[str, ...] = ()
     REPLICAS: dict[str, str] = field(default_factory=dict)
     SAME_DATABASE: dict[str, str] = field(default_factory=dict)
     MAX_LIST_SIZE: int = 10_000
@@ -32,6 +33,7 @@ VALIDATORS: dict[str, v.Validator] = {
     "ENABLED": v.instance_of(bool, "True or False"),
     "MODELS": v.dict_of(dict, "a dict from 'app.Model' or 'app.*' to a dict of options"),
     "WATCH": v.strings,
+    "FOLLOW": v.strings,
     "REPLICAS": v.dict_of(str, "a dict from a replica's database alias to its primary's"),
     "SAME_DATABASE": v.dict_of(str, "a dict from a database alias to another alias of that database"),
     "MAX_LIST_SIZE": v.count,

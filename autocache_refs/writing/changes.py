@@ -59,7 +59,7 @@ def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) ->
     if reach is not NOTHING:
         others.update(reach.tables())
     changes = [
-        _by_row(write, table, realm)
+        by_row(write, table, realm)
         if table.name == write.table and not (reach.assigns and _moves_row(table, reach.assigns))
         else Change(table)
         for table in named
@@ -85,7 +85,7 @@ def _moves_row(table: Table, assigns: frozenset[str]) -> bool:
     return ANY_COLUMN in assigns or not assigns.isdisjoint(map(short_name, columns))
 
 
-def _by_row(write: OrmWrite, table: Table, realm: str) -> Change:
+def by_row(write: OrmWrite, table: Table, realm: str) -> Change:
     """A row that changes or leaves drops its own stamp, and one that arrives drops the relation's."""
     names, connection = stamps_of(realm, table.name), write.connection
     columns = [part.column for part in table.key]

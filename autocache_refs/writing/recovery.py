@@ -1,4 +1,4 @@
-"""Deciding that a cache may be trusted: nothing that failed to reach it is still outstanding."""
+"""Deciding that a cache may be trusted: nothing has failed to reach it, and any follower is keeping up."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.support.logs import warn
 from autocache_refs.support.scopes import renew_scope
-from autocache_refs.writing import outbox
+from autocache_refs.writing import leases, outbox
 
 # A realm and a table.
 Target = tuple[str, str]
@@ -75,9 +75,10 @@ def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
     trusted, looked_at = store.trusted_until, monotonic()
     if looked_at < trusted.get(database.alias, 0):
         return
+    leased_until = leases.leased_until(store, database, tracker.connection)
     if not store.can_fail:
         tracker.lookout.vouch_for(store)
-        trusted[database.alias] = looked_at + store.config.RECOVERY_INTERVAL
+        trusted[database.alias] = min(looked_at + store.config.RECOVERY_INTERVAL, leased_until)
         return
     connection, transaction = tracker.connection, tracker.current()
     if transaction is not None and transaction.checked.get(store.alias) is trusted:
@@ -101,4 +102,5 @@ def ensure_trusted(store: Store, database: Database, tracker: Any) -> None:
         if transaction is None:
             return
         transaction.checked[store.alias], looked_at = trusted, tracker.visibility.began_at
-    trusted[database.alias] = max(trusted.get(database.alias, 0), looked_at + store.config.RECOVERY_INTERVAL)
+    until = max(trusted.get(database.alias, 0), looked_at + store.config.RECOVERY_INTERVAL)
+    trusted[database.alias] = min(until, leased_until)

@@ -8,6 +8,8 @@ from django.db import connections
 
 from autocache_refs.management.progress import ProgressBar
 from autocache_refs.operations import targets, warming
+from autocache_refs.operations.following import service
+from autocache_refs.operations.following.server import SetupError
 from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.totals import totals
 from autocache_refs.operations.verifying import Verification, verify
@@ -30,7 +32,7 @@ def rate(text: str) -> float:
 
 
 class Command(BaseCommand):
-    help = "Warm, invalidate, verify and inspect the model cache."
+    help = "Warm, invalidate, verify and inspect the model cache, or follow outside writes."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         subcommands = parser.add_subparsers(dest="subcommand", required=True)
@@ -60,11 +62,13 @@ class Command(BaseCommand):
         stats = subcommands.add_parser("stats", help="Show totals across processes.")
         stats.add_argument("--json", action="store_true")
         over_models("flush", "Write buffered write-backs to the database.")
+        about = "Invalidate after writes from outside Django, until stopped. See AUTOCACHE['FOLLOW']."
+        subcommands.add_parser("follow", help=about, description=about)
 
     def handle(self, *args: Any, subcommand: str, **options: Any) -> None:
         try:
             getattr(self, f"handle_{subcommand}")(options)
-        except StoreError as error:
+        except (StoreError, SetupError) as error:
             raise CommandError(error) from error
 
     def controllers(self, options: dict[str, Any]) -> Iterator[Any]:
@@ -142,6 +146,14 @@ class Command(BaseCommand):
         for name, amount in found.items():
             if name not in (*COLUMNS.values(), "cache_hit_ratio"):
                 self.stdout.write(f"{name:<20}{amount:>16,}")
+
+    def handle_follow(self, options: dict[str, Any]) -> None:
+        def report(line: str) -> None:
+            if options["verbosity"]:
+                self.stdout.write(line)
+                self.stdout.flush()
+
+        service.follow(report, service.stop_on_signals())
 
     def handle_flush(self, options: dict[str, Any]) -> None:
         aliases = [options["database"]] if options["database"] else [each.alias for each in primaries()]
