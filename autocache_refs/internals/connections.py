@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import islice
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any, Protocol
 from weakref import finalize
@@ -93,7 +94,7 @@ def observe(connection: Any, observer: Observer) -> None:
     connection._set_autocommit, connection.set_autocommit = _set_autocommit, public_set_autocommit
     if getattr(make_cursor, "__func__", None) is BaseDatabaseWrapper.make_cursor:
         # Every query pays for this, and changing an object's class slows all later use of it.
-        connection.make_cursor = lambda cursor: _watched_cursor(utils.CursorWrapper)(cursor, connection)
+        connection.make_cursor = partial(_watched_cursor(_DirectCursor), db=connection)
     else:
         connection.make_cursor = lambda cursor: watched(make_cursor(cursor))
     connection.make_debug_cursor = lambda cursor: watched(make_debug_cursor(cursor))
@@ -132,6 +133,30 @@ _SIDE_DOORS: dict[str, tuple[Any, Callable[[Any, Any], Any]]] = {
     "executescript": (_call, lambda args, kwargs: f"COMMIT; {args[0]}"),
     "stream": (_iterate, _first),
 }
+
+
+def _fetching(name: str) -> Any:
+    def fetch(self: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return getattr(self.cursor, name)(*args, **kwargs)
+        except Exception:
+            with self.db.wrap_database_errors:
+                raise
+
+    return fetch
+
+
+class _DirectCursor(utils.CursorWrapper):
+    """Spells out what every query would reach through `__getattr__`, which pays for watching it."""
+
+    fetchone, fetchmany, fetchall = map(_fetching, ("fetchone", "fetchmany", "fetchall"))
+    rowcount, description = (
+        property(attrgetter("cursor.rowcount")),
+        property(attrgetter("cursor.description")),
+    )
+
+    def close(self) -> None:
+        self.cursor.close()
 
 
 @cache

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
+from operator import attrgetter
 from typing import Any, Protocol
 
 Run = Callable[[], Any]
@@ -102,6 +103,8 @@ def _sending(original: Any, driver_of: Callable[[Any], Any]) -> Any:
         kind = type(sql)
         if (kind is str and sql.startswith(_ORDINARY)) or (kind is bytes and sql.startswith(_ORDINARY_BYTES)):
             return original(self, sql, *args, **kwargs)
+        if sql is not None and _observer(driver_of(self)) is None:
+            return original(self, sql, *args, **kwargs)
         params = args[0] if args else kwargs.get("params", kwargs.get("vars"))
         with _running(driver_of(self), kwargs.get("query", sql), params):
             return original(self, *(() if sql is None else (sql,)), *args, **kwargs)
@@ -123,7 +126,7 @@ def _meaning(original: Any, sql: str) -> Any:
 def _watched_cursor(base: Any) -> Any:
     if not isinstance(base, type) or hasattr(base, "autocache_watched"):
         return base
-    methods = {"execute": _sending(base.execute, lambda cursor: cursor.connection)}  # type: ignore[attr-defined]
+    methods = {"execute": _sending(base.execute, attrgetter("connection"))}  # type: ignore[attr-defined]
     if issubclass(base, sqlite3.Cursor):
 
         def executescript(self: Any, script: str) -> Any:
@@ -246,7 +249,9 @@ def _watched_connection(vendor: str, base: Any) -> Any:
     if not (known and particular and hasattr(base, "commit")) or hasattr(base, "autocache_watched"):
         return base  # such as a pool's proxy, whose transactions are noticed once they have begun
     methods = {
-        "commit": lambda self: _commit(self, lambda: base.commit(self)),
+        "commit": lambda self: (
+            _commit(self, lambda: base.commit(self)) if _observer(self) else base.commit(self)
+        ),
         "rollback": lambda self: _roll_back(self, lambda: base.rollback(self)),
     }
     return _subclass(base, {**methods, **particular(base)})
@@ -267,7 +272,7 @@ def watchable(connection: Any, params: Any) -> Any:
 def watch(connection: Any, observer: Observer | None) -> None:
     """Start or stop telling an observer of what is done on the driver's connection."""
     driver = connection.connection
-    if (watched := _watched_connection(connection.vendor, type(driver))) is not type(driver):
+    if (watched := _watched_connection(connection.vendor, driver.__class__)) is not driver.__class__:
         try:
             driver.__class__ = watched
         except TypeError:

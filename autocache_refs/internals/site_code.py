@@ -64,7 +64,9 @@ def _referred_to(function: FunctionType, owner: Any) -> Iterator[Any]:
             continue
     yield from found
     # Only namespaces are read, so that no property and no lazy object is evaluated.
-    spaces = [vars(each) for each in found if type(each) is ModuleType and _is_foreign(each.__name__)]
+    spaces: list[Any] = [
+        vars(each) for each in found if type(each) is ModuleType and _is_foreign(each.__name__)
+    ]
     if owner is not None:
         spaces += [getattr(owner, "__dict__", {}), *map(vars, type(owner).__mro__)]
     for space in spaces:
@@ -134,7 +136,7 @@ class Wrappers(list[Any]):
         for wrapper in wrappers:
             self.append(wrapper)
 
-    def __iadd__(self, wrappers: Any) -> Self:  # type: ignore[override,misc]
+    def __iadd__(self, wrappers: Any) -> Self:  # type: ignore[misc]
         self.extend(wrappers)
         return self
 
@@ -216,7 +218,7 @@ def rehearse_cursor(connection: Any) -> list[tuple[Any, Any]]:
 
     Its code runs on a copy, so whatever it remembers about having sent them is thrown away.
     """
-    copy, recorder = object.__new__(_understudy(type(connection))), _Recorder()
+    copy, recorder = object.__new__(_understudy(connection.__class__)), _Recorder()
     copy.__dict__ = {**vars(connection), "connection": recorder}
     type(copy).cursor(copy)
     return recorder.sent

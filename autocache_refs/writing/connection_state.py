@@ -71,7 +71,7 @@ class ConnectionState:
         self._unusual = _unusual.setdefault(self.name, WeakSet())
         self._start_over()
         if connection.connection is not None:
-            self._unsure = {ANYTHING}
+            self._unsure.add(ANYTHING)
         site_code.on_new_execute_wrapper(connection, self._wrapper_added)
 
     def _start_over(self) -> None:

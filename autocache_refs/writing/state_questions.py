@@ -122,7 +122,7 @@ def describe(values: Values, connection: Any) -> str | None:
         return None
     if not all(file for _, file in values.get(ATTACHED, ())):
         return None
-    ordinary = {
+    ordinary: Values = {
         DATABASE: connection.settings_dict["NAME"] or values.get(DATABASE),
         "role": "none" if connection.vendor == "postgresql" else "NONE",
         "row_security": "on",
