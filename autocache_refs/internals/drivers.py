@@ -14,7 +14,16 @@ IDLE, ACTIVE, OPEN = 0, 1, (2, 3)
 
 _DRIVERS = {"sqlite3", "psycopg", "psycopg2", "MySQLdb", "pymysql", "mysql"}
 # Nearly everything that passes, and nothing that begins a transaction or changes a setting.
-_ORDINARY = ('SELECT "', "SELECT `", "UPDATE ", "INSERT ", "DELETE ")
+_ORDINARY = (
+    'SELECT "',
+    "SELECT `",
+    "SELECT COUNT(",
+    "SELECT DISTINCT ",
+    "SELECT 1 AS ",
+    "UPDATE ",
+    "INSERT ",
+    "DELETE ",
+)
 _ORDINARY_BYTES = tuple(start.encode() for start in _ORDINARY)
 
 

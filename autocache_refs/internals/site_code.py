@@ -29,16 +29,17 @@ def _is_foreign(module: str | None) -> bool:
 
 def holds_text(thing: Any, search: Search, depth: int = DEPTH) -> bool:
     """Whether a callable, or something that it refers to, has a string that `search` finds."""
-    if isinstance(thing, str):
+    kind = type(thing)  # `isinstance` would evaluate a lazy object
+    if issubclass(kind, str):
         return bool(search(thing))
     if depth < 0:
         return False
-    if isinstance(thing, MethodType):
+    if kind is MethodType:
         thing, owner = thing.__func__, thing.__self__
-    elif isinstance(thing, FunctionType | partial):
+    elif issubclass(kind, FunctionType | partial):
         owner = None
-    elif _is_foreign(type(thing).__module__) and callable(thing):
-        thing, owner = type(thing).__call__, thing
+    elif _is_foreign(kind.__module__) and callable(thing):
+        thing, owner = kind.__call__, thing
     else:
         return False
     if isinstance(thing, partial):

@@ -15,7 +15,7 @@ from autocache_refs.internals import site_code
 from autocache_refs.schema.tables import watched
 from autocache_refs.support.logs import logger, warn
 from autocache_refs.support.resets import on_reset, until_reset
-from autocache_refs.writing.state_questions import Questions, Values, can_ask, describe
+from autocache_refs.writing.state_questions import DEFAULTS, USER, Questions, Values, can_ask, describe
 from autocache_refs.writing.state_statements import ANYTHING, TEMPORARY, effect_of, looks_like_state
 from autocache_refs.writing.statements import Statement, text_of
 
@@ -34,12 +34,26 @@ class Alias:
         self.name = name
         self.fresh: dict[str, Values] = {}  # the state of a new connection, by how it is made
         self.varying: frozenset[str] = frozenset()  # the parts in which new connections differ
+        self.revision = 0  # counts the changes that outdate every connection's answer
         self.inspected = self.left = False
         self._lock = Lock()
 
     def vary(self, names: frozenset[str]) -> None:
         self.leave()
         self.varying |= names
+
+    def compare(self, made_with: str, answer: Values, *, untouched: bool) -> None:
+        """Learn from a connection's answer. An `untouched` one is as it was when it was new."""
+        earlier = self.fresh.setdefault(made_with, answer) if untouched else self.fresh.get(made_with)
+        if earlier is None:
+            return
+        names = frozenset(name for name in {*earlier, *answer} if earlier.get(name) != answer.get(name))
+        if not names.isdisjoint((USER, DEFAULTS)):
+            self.vary(frozenset({ANYTHING}))
+            self.fresh[made_with] = {**earlier, USER: answer[USER], DEFAULTS: answer[DEFAULTS]}
+            self.revision += 1
+        elif untouched and (names := names - self.varying - {TEMPORARY}):
+            self.vary(names)
 
     def leave(self) -> None:
         with self._lock:
@@ -77,6 +91,7 @@ class ConnectionState:
     def _start_over(self) -> None:
         self._made_with = self._recipe()
         self._answer: Values | None = None  # None: that of a new connection
+        self._revision = 0  # the alias's, at the time of the answer
         self._assigned: Values = {}  # since the answer
         self._unsure: set[str] = set()
         self._changed: set[str] = set()  # since it connected
@@ -119,6 +134,8 @@ class ConnectionState:
         doubtful = names <= {TEMPORARY}
         if vendor == "postgresql" and (statement.runs_code or statement.grants) and values is None:
             names |= {ANYTHING}
+        elif vendor == "mysql" and statement.runs_code:
+            names, doubtful = names | self.questions.names, False
         if not names:
             return
         self.questions.learn(names)
@@ -129,11 +146,11 @@ class ConnectionState:
             self._unsure -= names
         if inside:
             self._undoable |= names
-        if statement.grants:
-            _alias(self.name).fresh.clear()
         results_wait = statement.several or (below and vendor == "mysql")
         if doubtful and not (failed or results_wait) and self._is_still_ordinary():
             return
+        if statement.grants:
+            _alias(self.name).fresh.clear()
         if not doubtful:
             for wrapper in site_code.wrappers_at_work(self.connection, own=not below):
                 _caught.add(site_code.code_of(wrapper))
@@ -233,6 +250,8 @@ class ConnectionState:
             unsure = unsure | (
                 (alias.varying | _left_in_pool.get(self._made_with, set())) - self._assigned.keys()
             )
+        elif self._revision != alias.revision:
+            return True
         return not unsure <= coming.keys()
 
     def _known(self) -> Values:
@@ -250,13 +269,8 @@ class ConnectionState:
         except Error:
             logger.debug("The state of a connection to %r could not be read.", self.name, exc_info=True)
             return False
-        if not self._unsure - alias.varying and self._changed <= alias.varying:
-            # Nothing has set it apart from a new connection, unless their defaults have been altered.
-            earlier = alias.fresh.setdefault(self._made_with, answer)
-            names = frozenset(name for name in {*earlier, *answer} if earlier.get(name) != answer.get(name))
-            if names := names - alias.varying - {TEMPORARY}:
-                alias.vary(names)
-        self._answer, self._assigned, self._unsure = answer, {}, set()
+        alias.compare(self._made_with, answer, untouched=self._unsure | self._changed <= alias.varying)
+        self._answer, self._revision, self._assigned, self._unsure = answer, alias.revision, {}, set()
         return True
 
     def check_again(self) -> None:

@@ -22,13 +22,18 @@ from autocache_refs.writing.state_statements import (
 
 Values = dict[str, Any]
 
+# The parts that anyone's DDL can change, on every connection at once.
+USER, DEFAULTS = "user", "defaults"
+
 _USUAL_PATHS = (("$user", "public"), ("public",))
 _POSTGRESQL = """
 SELECT current_setting('search_path'), current_setting('role'), current_setting('TimeZone'),
     current_setting('row_security'), session_user,
     EXISTS (SELECT 1 FROM pg_catalog.pg_namespace WHERE nspname = session_user),
     (SELECT max(oid)::text FROM pg_catalog.pg_policy),
-    (SELECT string_agg(array_to_string(setconfig, ' '), ' ') FROM pg_catalog.pg_db_role_setting),
+    (SELECT string_agg(array_to_string(setconfig, ' '), ' ') FROM pg_catalog.pg_db_role_setting
+        WHERE setdatabase IN (0, (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database()))
+        AND setrole IN (0, (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = session_user))),
     ARRAY(SELECT relname::text FROM pg_catalog.pg_class
         WHERE pg_my_temp_schema() <> 0 AND relnamespace = pg_my_temp_schema()),
     ARRAY(SELECT current_setting(name, true) FROM unnest(%s::text[]) AS name)
@@ -75,7 +80,8 @@ class Questions:
             "role": role,
             "timezone": zone if connection.timezone_name not in (zone, None) else "",
             "row_security": secured,
-            "user": (user, has_schema or policies is not None),
+            USER: (user, has_schema or policies is not None),
+            DEFAULTS: defaults,
             TEMPORARY: tuple(temporary),
         }
 
@@ -130,9 +136,12 @@ def describe(values: Values, connection: Any) -> str | None:
     }
     found = {name: value for name, value in values.items() if value != ordinary.get(name, "")}
     found.pop(TEMPORARY, None)
-    user, user_matters = found.pop("user", ("", False))
-    if user_matters:  # it has a schema of its own, or there is row-level security
-        found["user"] = user
-    elif "role" not in found and found.get("search_path") in _USUAL_PATHS:
-        del found["search_path"]
+    found.pop(DEFAULTS, None)
+    # It matters if it has a schema of its own, if there is row-level security, or if the path has
+    # schemas that it may not be allowed to use.
+    user, user_matters = found.pop(USER, ("", False))
+    if user_matters or found.get("search_path", ("public",)) not in _USUAL_PATHS:
+        found[USER] = user
+    elif "role" not in found:
+        found.pop("search_path", None)
     return repr(sorted(found.items())) if found else ""

@@ -30,7 +30,9 @@ _set_names = re.compile(
 _set_config_names = re.compile(
     r"""\bset_config"?\s*\(\s*(?:'([^']*)'\s*(?:::\s*\w+\s*)?,)?""", _FLAGS
 ).findall
-_variable_names = re.compile(r"""(?<![\w@'"`])@(?:([\w.$]+)|`([\w.$]+)`|'([\w.$]+)')""").findall
+_variable_names = re.compile(
+    r"""(?<![\w@'"`])@(?:([\w.$]+)|`([\w.$]+)`|'([\w.$]+)')|'(?:[^'\\]|\\.)*'""", _FLAGS
+).findall
 _assignment = re.compile(
     rf"\s*set\s+(?:session\s+)?([\w.]+)(?:\s*=\s*|\s+to\s+|(?<=role)\s+)"
     rf"((?:{_LITERAL})(?:\s*,\s*(?:{_LITERAL}))*)[\s;]*",
@@ -98,7 +100,7 @@ def _effect(vendor: str, sql: str, params: tuple[str | None, ...]) -> Effect:
     if vendor == "postgresql":
         names |= set(filter(is_custom, given))
     elif vendor == "mysql":
-        names |= {"@" + "".join(parts).lower() for parts in _variable_names(sql)}
+        names |= {"@" + "".join(parts).lower() for parts in _variable_names(sql) if any(parts)}
         names |= {name for name in MYSQL_VARIABLES if name in sql.lower()}
     return Effect(frozenset(names))
 

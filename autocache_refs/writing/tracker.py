@@ -136,6 +136,9 @@ class Tracker:
             )
             passes = passes and not self.lookout.select_writes(sql)
         if passes:
+            # Another wrapper may send SQL of its own, which only the driver would see.
+            alone = len(self.connection.execute_wrappers) == 1
+            self.muted += alone
             try:
                 result = execute(sql, params, many, context)
                 if wrote:
@@ -146,6 +149,7 @@ class Tracker:
                     self.transaction.undo()
                 raise
             finally:
+                self.muted -= alone
                 renew_scope()
         return self._execute(execute, sql, params, many, context, write)
 

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 import pytest
 from django.db import connection, connections, transaction
 from django.db.backends.signals import connection_created
+from django.utils.functional import SimpleLazyObject
 
 from autocache_refs.support.resets import reset
 from autocache_refs.writing.connection_state import plain, state_of
 from autocache_refs.writing.state_questions import Questions
+from autocache_refs.writing.tracker import tracker_of
 from tests.support.databases import only_on
 from tests.testapp.models import Person
 
@@ -71,7 +73,7 @@ def test_an_ordinary_site_is_asked_once_and_then_needs_no_connection(asked):
         "CREATE TEMPORARY TABLE scratch AS SELECT * FROM testapp_person",
         "SELECT abs(-1)",
         *only_on("postgresql", "SET statement_timeout = 5000", "DO $$ BEGIN END $$"),
-        *only_on("mariadb", "SET foreign_key_checks = 1", "SELECT @@version"),
+        *only_on("mariadb", "SET foreign_key_checks = 1", "SELECT @@version", "SELECT 'temp := @home'"),
     ],
 )
 def test_what_chooses_no_rows_leaves_an_alias_plain(sql):
@@ -223,6 +225,28 @@ def test_the_user_counts_once_there_is_a_policy():
 
 
 @postgresql
+def test_defaults_that_are_altered_from_outside_are_noticed_by_an_older_connection():
+    name = connection.settings_dict["NAME"]
+    assert state() == ""
+    with connection.Database.connect(**connection.get_connection_params(), autocommit=True) as outside:
+        outside.execute(f"ALTER DATABASE {name} SET search_path = moved")
+        try:
+            tracker_of(connections["default"]).state.check_again()
+            assert "default" not in plain
+            connection.close()
+            assert "moved" in state()
+        finally:
+            outside.execute(f"ALTER DATABASE {name} RESET ALL")
+
+
+def test_looking_at_a_wrapper_evaluates_nothing():
+    evaluated = []
+    user = SimpleLazyObject(lambda: evaluated.append(1))
+    with connection.execute_wrapper(lambda execute, *args: user and execute(*args)):
+        assert not evaluated
+
+
+@postgresql
 def test_a_pooled_connection_comes_back_with_its_state():
     with connecting_with(OPTIONS={"pool": {"min_size": 1, "max_size": 1}}):
         pooled = connections.create_connection("default")
@@ -276,8 +300,6 @@ def test_an_execute_wrapper_that_chooses_the_schema(caplog):
 @pytest.mark.parametrize("limited", [False, True])
 def test_django_tenants_is_followed_without_a_query(settings, asked, limited):
     from django_tenants.postgresql_backend.base import DatabaseWrapper
-
-    from autocache_refs.writing.tracker import tracker_of
 
     settings.TENANT_LIMIT_SET_CALLS = limited
     tenants = DatabaseWrapper(dict(connection.settings_dict), "default")
