@@ -154,6 +154,7 @@ def test_a_table_without_a_header_or_rows_gives_way_to_db_json(tmp_path, table):
 
 
 def test_a_table_of_names_and_sizes_needs_no_header(tmp_path):
+    write(tmp_path / "db.json", {})
     records = convert(tmp_path, "models.csv", "lab/a,7\nb,0.5\n")[1]
     assert {name: record["parameters"] for name, record in records.items()} == {"lab/a": 7e9, "b": 5e8}
 

@@ -18,6 +18,7 @@ MAX_ROWS = 1_048_576  # Excel's own limit
 # Charged against the limit on size for each cell, because a sheet need not list its empty ones.
 CELL_COST = 8
 
+_ATTACHMENTS = ("xl/media/", "xl/embeddings/", "xl/vbaProject")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
 _DOCTYPES = ["<!DOCTYPE".encode(encoding) for encoding in ("ascii", "utf-16-le", "utf-16-be")]
 
@@ -60,13 +61,12 @@ def _unpack(data: bytes, origin: str) -> tuple[bytes, bool]:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise InvalidData(f"{origin}: the workbook is compressed in a way that Excel does not use")
             with archive.open(part) as file:
-                content = file.read(part.file_size)
-            if "/media/" not in name or name.endswith((".xml", ".rels")):
-                # Entities are one more way for a small part to grow.
-                if any(doctype in content for doctype in _DOCTYPES):
-                    raise InvalidData(f"{origin}: the workbook holds a DOCTYPE, which Excel never writes")
-                has_formulas = has_formulas or bool(_FORMULA.search(content))
-                plain.writestr(name, content)
+                content = b"" if name.startswith(_ATTACHMENTS) else file.read(part.file_size)
+            # Entities are one more way for a small part to grow.
+            if any(doctype in content for doctype in _DOCTYPES):
+                raise InvalidData(f"{origin}: the workbook holds a DOCTYPE, which Excel never writes")
+            has_formulas = has_formulas or bool(_FORMULA.search(content))
+            plain.writestr(name, content)
     return unpacked.getvalue(), has_formulas
 
 

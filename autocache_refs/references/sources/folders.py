@@ -1,6 +1,7 @@
 """A folder of files as a source: which file holds each category, and why the others are skipped."""
 
 import os
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -93,19 +94,20 @@ class FolderSource(Source):
             paths = [path for path in paths if path.suffix.lower() in PREFERRED] or paths
             if [path.name for path in paths] == [horde.LEGACY_FILES[horde.TEXT], horde.TEXT_TABLE]:
                 # Converting needs the table, which loses nothing. Beside current forms, db.json has edits.
-                paths = paths[1:] if domain is self.domain and self._is_whole(paths[1]) else paths[:1]
+                paths = paths[1:] if domain is self.domain and self._needs_table(*paths) else paths[:1]
             listing.prefer(category, paths)
         return listing
 
-    def _is_whole(self, table: Path) -> bool:
+    def _needs_table(self, converted: Path, table: Path) -> bool:
         """Before it had a header, Horde's table held only names and sizes, and db.json had the rest."""
         try:
-            document = self._file(table)
-            return not lacks_header(document.text()) and bool(document.parse(like_horde=True).records)
-        except Unrecognised:
-            return False
+            with suppress(Unrecognised):
+                document = self._file(table)
+                if not lacks_header(document.text()) and document.parse(like_horde=True).records:
+                    return True
+            return not self._records(converted, horde.TEXT)
         except SourceError:
-            return True  # to be reported when it is read
+            return True  # what is wrong with the table is reported when it is read
 
     @cached_property
     def _side_files(self) -> dict[str, str]:
