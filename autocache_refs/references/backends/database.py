@@ -83,7 +83,8 @@ def _snapshots() -> Snapshots:
 
 def _category(name: str) -> Category | None:
     try:
-        return None if category_fault(name) else Category.cache.get(name=name)
+        # A member of an enumeration would not be cached, as NameField is not one of Django's own fields.
+        return None if category_fault(name) else Category.cache.get(name=str.__str__(name))
     except Category.DoesNotExist:
         return None
 
