@@ -12,6 +12,7 @@ from django.db import connections
 
 from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
+from autocache_refs.rendering.page_options import misplaced_behind
 from autocache_refs.schema.aliases import REMEDY, unknown_twins
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
 from autocache_refs.store.backends import backend_class
@@ -146,7 +147,21 @@ def check_rights(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessa
     ]
 
 
+def check_page_cache(**kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Error(
+            f"{path} comes before PageCacheMiddleware, which cannot see what it reads from a request, "
+            "and so could show one visitor's page to another.",
+            "Move PageCacheMiddleware to the top of MIDDLEWARE. If that middleware has no bearing on what "
+            "pages show, list it in AUTOCACHE['PAGES']['behind'].",
+            id="autocache_refs.E030",
+        )
+        for path in misplaced_behind()
+    ]
+
+
 def register_all() -> None:
+    checks.register(check_page_cache, checks.Tags.caches)
     checks.register(check_rights, checks.Tags.database)
     checks.register(check_aliases, checks.Tags.database)
     checks.register(check_configuration, checks.Tags.caches)

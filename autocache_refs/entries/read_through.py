@@ -54,6 +54,13 @@ class Trip:
             self._failed()
             return True
 
+    def look_among(self, candidates: list[Read]) -> None:
+        """For a caller that does not know under which of several keys its entry would be."""
+        try:
+            self.tiers.look_up(candidates)
+        except StoreError:
+            self._failed()
+
     def is_claimed(self) -> bool:
         try:
             return self.tiers.store.is_claimed(self.missing[0].key)
@@ -74,8 +81,9 @@ class Trip:
 
     def come_back(self, *more: Item) -> None:
         if self.missing or self.fill.claim is not None:
+            claim, self.fill.claim = self.fill.claim, None
             try:
-                self.tiers.put([*more, *self.tiers.place(self.missing, self.fill)], self.fill.claim)
+                self.tiers.put([*more, *self.tiers.place(self.missing, self.fill)], claim)
             except StoreError:
                 self._failed()
 

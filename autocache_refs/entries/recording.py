@@ -48,6 +48,7 @@ class Recording:
         self.transactions: set[Transaction] = set()  # those outside which something read may not be seen
         self.expires_at = inf
         self.mirrored = False
+        self.read_request = False  # which only a page may do
         self._unfolded: list[tuple[Loader, Entry]] = []
         self._lock = Lock()  # a context, and so a recording, can be shared with other threads
 
@@ -109,6 +110,7 @@ class Recording:
         self.aliases |= inner.aliases
         self.transactions |= inner.transactions
         self.mirrored |= inner.mirrored
+        self.read_request |= inner.read_request
         self.expire_by(inner.expires_at)
 
 

@@ -26,4 +26,8 @@ class Region:
 
     def timeout(self) -> float | None:
         timeout = self.options.timeout
-        return None if timeout is None else timeout * (1 - JITTER * random.random())
+        return None if timeout is None else jittered(timeout)
+
+
+def jittered(timeout: float) -> float:
+    return timeout * (1 - JITTER * random.random())

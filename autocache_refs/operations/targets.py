@@ -22,7 +22,11 @@ def invalidate_all() -> None:
 
 
 def invalidate_everything() -> bool:
-    return by_hand.invalidate_models(apps.get_models(include_auto_created=True))
+    results = (
+        by_hand.invalidate_models(apps.get_models(include_auto_created=True)),
+        by_hand.invalidate_output(),
+    )
+    return all(results)
 
 
 def invalidate_target(target: str) -> bool:

@@ -5,6 +5,9 @@ from functools import lru_cache
 
 from autocache_refs.support.keys import escape
 
+# No such table exists. Every function, fragment and page depends on its write stamp, whatever else it read.
+OUTPUT_TABLE = "autocache_refs.output"
+
 
 class TableStamps:
     def __init__(self, realm: str, table: str) -> None:

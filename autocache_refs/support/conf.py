@@ -1,5 +1,6 @@
 """The AUTOCACHE setting."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,21 @@ class Config:
     FILL_TIMEOUT: float = 1
     RECOVERY_INTERVAL: float = 2
     WAIT_FOR_REPLICAS: str | None = None
+    PAGES: dict[str, Any] | list[str] = field(default_factory=dict)
+    VARY: Callable[[], Any] | str | None = None
     REFERENCES: dict[str, Any] = field(default_factory=dict, repr=False)  # may hold credentials
+
+
+def _pages(value: Any) -> Any:
+    if not isinstance(value, dict | list | tuple):
+        raise v.Expected("a list of the beginnings of paths, or a dict of options")
+    return value
+
+
+def _function(value: Any) -> Any:
+    if not (callable(value) or isinstance(value, str)):
+        raise v.Expected("a function that takes no arguments, or its dotted path")
+    return value
 
 
 VALIDATORS: dict[str, v.Validator] = {
@@ -45,6 +60,8 @@ VALIDATORS: dict[str, v.Validator] = {
     "FILL_TIMEOUT": v.positive(v.seconds),
     "RECOVERY_INTERVAL": v.positive(v.seconds),
     "WAIT_FOR_REPLICAS": v.optional(v.one_of("one", "quorum", "all")),
+    "PAGES": _pages,
+    "VARY": v.optional(_function),
     "REFERENCES": v.instance_of(dict, "a dict"),
 }
 

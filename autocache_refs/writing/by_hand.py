@@ -3,16 +3,21 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from django.db import connections
+from django.conf import settings
+from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.schema.databases import Database, database_for, primaries
 from autocache_refs.schema.relations import relations_of
-from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.tables import lineage, shares_pk, watched
+from autocache_refs.schema.stamps import OUTPUT_TABLE, stamps_of
+from autocache_refs.schema.tables import Table, lineage, shares_pk, watched
 from autocache_refs.schema.values import identity_of
+from autocache_refs.support.conf import config
 from autocache_refs.writing.changes import Change
 from autocache_refs.writing.delivery import Delivery
 from autocache_refs.writing.tracker import tracker_of
+
+# The caches that this process knows to be chosen for a function or a fragment.
+output_backends: set[str] = set()
 
 
 def _deliver_everywhere(using: str | None, changes_in: Callable[[Database], list[Change]]) -> bool:
@@ -34,6 +39,19 @@ def invalidate_models(models: Iterable[Any], using: str | None = None) -> bool:
     names = {each._meta.db_table for model in models for each in lineage(model)}
     changes = [Change(watched().tables[name]) for name in sorted(names & watched().tables.keys())]
     return _deliver_everywhere(using, lambda database: [*changes, *_owned(changes, database)])
+
+
+def invalidate_output() -> bool:
+    """Every function, fragment and page, including those that read no table."""
+    pages = config().PAGES
+    backends = {
+        "default",
+        *output_backends,
+        *(each for table in watched().tables.values() for each in table.backends),
+    }
+    backends.add(pages.get("backend") or "default" if isinstance(pages, dict) else "default")
+    table = Table(OUTPUT_TABLE, "output", (), backends=backends & settings.CACHES.keys())
+    return _deliver(database_for(DEFAULT_DB_ALIAS), [Change(table)])
 
 
 def _owned(changes: list[Change], database: Database) -> list[Change]:
