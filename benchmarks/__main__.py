@@ -2,7 +2,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import contest, report, servers, throughput
+from benchmarks import contest, following, report, servers, throughput
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -13,7 +13,7 @@ def main() -> None:
     )
     parser.add_argument("--rounds", type=int, default=40, choices=range(2, 201), metavar="2-200")
     parser.add_argument("--quick", action="store_true", help="leave out the large cases and the example site")
-    parser.add_argument("--write", action="store_true", help="put the results in docs/benchmarks.md")
+    parser.add_argument("--write", action="store_true", help="put the results in docs/")
     arguments = parser.parse_args()
     sections: dict[str, str] = {}
 
@@ -31,6 +31,10 @@ def main() -> None:
         show("overhead", report.overhead(contest.overhead(redis_url, arguments.rounds)))
         if not arguments.quick:
             show("throughput", report.throughput(throughput.measure(f"{redis_url}/9")))
+    if not arguments.quick:
+        print(followed := following.measure())
+        if arguments.write:
+            following.write(followed)
     if arguments.write:
         page = (DOCS / "benchmarks.md").read_text()
         for name, text in sections.items():
