@@ -29,6 +29,7 @@ nav:
       - instances.md
       - relations.md
       - catalogue.md
+      - connections.md
       - following.md
       - adopting.md
       - policies.md
