@@ -197,7 +197,8 @@ def test_a_view_over_a_table_that_has_no_model(outside):
         "CREATE VIEW testapp_secret AS SELECT * FROM under"
     )
     surveyed(outside)
-    assert cached(read := one(Secret, 1, "text")) == ["a"]
+    read = one(Secret, 1, "text")
+    assert cached(read) == ["a"]
     outside.write("UPDATE under SET text = 'o'")
     assert read() == ["b"]
 
@@ -209,7 +210,8 @@ def test_a_tenant_schema_made_later(outside):
     with connections[ALIAS].cursor() as cursor:
         cursor.execute("SET search_path = acme, public")
     try:
-        assert cached(read := one(Page, 1, "slug")) == ["old"]
+        read = one(Page, 1, "slug")
+        assert cached(read) == ["old"]
         outside.run("UPDATE acme.testapp_page SET slug = 'new'")
         wait_for(lambda: read() == ["new"])
     finally:
