@@ -108,6 +108,7 @@ def _rested(page: Page, rest: Rest, response: HttpResponseBase) -> HttpResponseB
     if rest.evident and evident is None:
         page.site.rests.forget(page.habit())
     page.region.counters.cache_disabled += 1
+    page.name_discreetly(response)
     reports.tell(reports.Report("page", page.name, "not stored", evident or rest.refusal, (), (), ()))
     return _marked(response, "fwd=miss", evident or rest.refusal)
 

@@ -9,6 +9,7 @@ from debug_toolbar.panels import Panel
 from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
+from autocache_refs.rendering import reports
 from autocache_refs.support.counters import ReadEvent, observers
 
 __all__ = ["AutocachePanel"]
@@ -38,6 +39,7 @@ class AutocachePanel(Panel):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.events: list[ReadEvent] = []
+        self.reports: list[reports.Report] = []
 
     @property
     def nav_subtitle(self) -> str:
@@ -48,6 +50,7 @@ class AutocachePanel(Panel):
 
     def enable_instrumentation(self) -> None:
         _current.set(self)
+        reports.collected.set(self.reports)
         with _lock:
             _active.add(self)
             if _observe not in observers:
@@ -56,6 +59,7 @@ class AutocachePanel(Panel):
     def disable_instrumentation(self) -> None:
         if _current.get() is self:
             _current.set(None)
+            reports.collected.set(None)
         with _lock:
             _active.discard(self)
             # While there is an observer, every read in the process takes the slower path.
@@ -78,6 +82,7 @@ class AutocachePanel(Panel):
                 "milliseconds": sum(event.seconds for event in self.events) * 1000,
                 "tiers": [(tier, tiers[tier]) for tier in TIERS],
                 "reads": reads,
+                "outputs": [report.shown() for report in reversed(self.reports[-MAX_KEYS:])],
                 "unlisted": max(tiers.total() - MAX_KEYS, 0),
             }
         )

@@ -72,7 +72,7 @@ def scale(found: dict[str, Table], bytes_per_row: float) -> str:
 
 def throughput(found: Table) -> str:
     rows = [[f"`{path}`", *(f"{rate:,.0f}" for rate in rates.values())] for path, rates in found.items()]
-    return table(["requests a second", "cache off", "cache on"], rows)
+    return table(["requests a second", *next(iter(found.values()))], rows)
 
 
 def chart(times: Table) -> str:

@@ -1,4 +1,4 @@
-"""Requests a second for the example site under gunicorn, with the cache and without."""
+"""Requests a second for the example site under gunicorn: uncached, with rows cached, and with pages."""
 
 import os
 import socket
@@ -15,6 +15,7 @@ from benchmarks import servers
 
 CLIENTS = 4
 SECONDS = 2
+SWITCHES = {"cache off": {"EXAMPLE_CACHE": "0"}, "rows": {"EXAMPLE_PAGES": "0"}, "rows and pages": {}}
 
 
 def requests_a_second(port: int, path: str) -> float:
@@ -55,15 +56,15 @@ def measure(redis_url: str, rounds: int = 3) -> dict[str, dict[str, float]]:
             subprocess.run(
                 [sys.executable, "manage.py", command], env=env, check=True, stdout=subprocess.DEVNULL
             )
-        ports = {"cache off": servers.free_port(), "cache on": servers.free_port()}
-        for switch, port in enumerate(ports.values()):
+        ports = {name: servers.free_port() for name in SWITCHES}
+        for name, port in ports.items():
             command = (
                 f"-m gunicorn --workers 2 --log-level error --bind 127.0.0.1:{port} example_project.wsgi"
             )
-            switched = env | {"EXAMPLE_CACHE": str(switch)}
+            switched = env | SWITCHES[name]
             stack.enter_context(servers.serving([sys.executable, *command.split()], port, env=switched))
         found = {}
-        for path in _paths(ports["cache on"]):
+        for path in _paths(ports["rows"]):
             # The first round warms the workers.
             turns = [
                 {name: requests_a_second(port, path) for name, port in ports.items()}

@@ -48,7 +48,9 @@ class QueryCountMiddleware:
                     "statements": statements if settings.DEBUG else [],
                     "enabled": settings.AUTOCACHE["ENABLED"],
                     "bypassed": bypassed,
+                    "whole": response.get("Cache-Status", "").startswith("autocache; hit"),
                 }
                 response.content = before + render_to_string("query_count.html", context).encode() + after
                 response["Content-Length"] = len(response.content)
+                del response["ETag"]  # or a browser would go on showing the count of its first load
         return response

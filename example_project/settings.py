@@ -5,6 +5,7 @@ REDIS_URL              a Redis server such as redis://host:6379/0, in place of t
 EXAMPLE_VAR_DIR        the folder for the SQLite file, the file cache and the secret key (./var)
 EXAMPLE_DEBUG          0 turns DEBUG off
 EXAMPLE_CACHE          0 turns the cache off
+EXAMPLE_PAGES          0 turns the page cache off, and leaves rows cached
 EXAMPLE_CONN_MAX_AGE   seconds to keep a database connection open (0)
 EXAMPLE_ALLOWED_HOSTS  more host names to answer to, separated by commas
 """
@@ -27,6 +28,13 @@ ALLOWED_HOSTS += environment.text("EXAMPLE_ALLOWED_HOSTS").replace(",", " ").spl
 
 AUTOCACHE: dict[str, Any] = {
     "ENABLED": environment.switch("EXAMPLE_CACHE", True),
+    "PAGES": {
+        "timeout": 300 if environment.switch("EXAMPLE_PAGES", True) else 0,
+        "exclude": ["/static/"],
+        "behind": ["example_project.query_count.QueryCountMiddleware"],
+    },
+    # These have no controller, and a signed-in visitor's pages read them.
+    "WATCH": ["auth.User", "sessions.Session"],
     "REFERENCES": {"SOURCE": PROJECT_DIR / "library" / "data" / "catalogue"},
 }
 
@@ -65,7 +73,8 @@ INSTALLED_APPS = [
     "django.contrib.staticfiles",
 ]
 MIDDLEWARE = [
-    "example_project.query_count.QueryCountMiddleware",  # first, so that it counts the others' queries too
+    "example_project.query_count.QueryCountMiddleware",  # first, so that it measures the page cache too
+    "autocache_refs.middleware.PageCacheMiddleware",
     "django.middleware.security.SecurityMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.common.CommonMiddleware",

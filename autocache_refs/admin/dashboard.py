@@ -20,6 +20,7 @@ from autocache_refs.models import PendingInvalidation
 from autocache_refs.operations.passes import pks_of
 from autocache_refs.operations.status import CacheStatus, Counts, ModelStatus, status
 from autocache_refs.operations.warming import default_rows, warm
+from autocache_refs.rendering import reports
 from autocache_refs.schema.registry import declarations
 from autocache_refs.writing.by_hand import invalidate_models
 
@@ -149,6 +150,7 @@ class DashboardAdmin(ModelAdmin):
         if not self.has_view_permission(request):
             raise PermissionDenied
         request.current_app = self.admin_site.name
+        caches = status()
         context = {
             **self.admin_site.each_context(request),
             "title": TITLE,
@@ -156,7 +158,14 @@ class DashboardAdmin(ModelAdmin):
             "breadcrumbs_are_a_list": django.VERSION >= (6, 1),
             "may_operate": self.has_operate_permission(request),
             "legend": SEGMENTS,
-            "caches": [(cache, _chart(cache.totals), _rows(cache)) for cache in status()],
+            "caches": [(cache, _chart(cache.totals), _rows(cache)) for cache in caches],
+            "outputs": reports.recent(),
+            "output_counts": [
+                (cache.alias, label, counts)
+                for cache in caches
+                for label in reports.LABELS
+                if cache.totals and (counts := cache.totals["namespaces"].get(label))
+            ],
             **(extra_context or {}),
         }
         return TemplateResponse(request, "autocache_refs/dashboard/index.html", context)

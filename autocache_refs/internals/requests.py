@@ -90,7 +90,7 @@ class _Headers(HttpHeaders):
         return self._meta[self.to_wsgi_name(key)]
 
     @property
-    def _store(self) -> Any:
+    def _store(self) -> Any:  # type: ignore[override]
         return vars(HttpHeaders(self._meta))["_store"]
 
 

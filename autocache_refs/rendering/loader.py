@@ -22,7 +22,7 @@ from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.options import Mode, Options, overrides
 from autocache_refs.schema.stamps import OUTPUT_TABLE, stamps_of
 from autocache_refs.store.entry import Entry, Row
-from autocache_refs.store.eviction import Sieve
+from autocache_refs.store.eviction import POLICIES
 from autocache_refs.support.conf import config
 from autocache_refs.support.resets import until_reset
 from autocache_refs.writing.by_hand import output_backends
@@ -81,7 +81,7 @@ class OutputRegion(Region):
     def __init__(self, label: str, backend: str, mode: Mode) -> None:
         # A flood of entries that are read once displaces neither those that are read often nor the rows.
         size = config().LOCAL_SIZE // 2
-        super().__init__(label, Options(None, backend, mode, size=size, eviction=Sieve))
+        super().__init__(label, Options(None, backend, mode, size=size, eviction=POLICIES["sieve"]))
         realm = database_for(DEFAULT_DB_ALIAS).realm
         self.stamp = stamps_of(realm, OUTPUT_TABLE).writes
         version = self.store.params.get("VERSION", 1)

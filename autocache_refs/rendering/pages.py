@@ -7,7 +7,6 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.http.request import HttpHeaders
 from django.utils import timezone, translation
-from django.utils.cache import cc_delim_re
 
 from autocache_refs.entries.recording import Recording, Refusal
 from autocache_refs.internals import requests
@@ -71,6 +70,11 @@ class Page(Output[Any]):
             (self.place, self.query, settings.SESSION_COOKIE_NAME + "=" in self.meta.get("HTTP_COOKIE", ""))
         )
 
+    def name_discreetly(self, response: Any) -> None:
+        """The path of a page that forbids caching may be a secret, as a link to reset a password is."""
+        if "no-store" in responses.directives(response):
+            self.name = f"/{getattr(self.request.resolver_match, 'route', '...')}"
+
     def identify(self) -> None:
         self.group = digest(f"{release()}{self.place}")
         try:
@@ -90,7 +94,7 @@ class Page(Output[Any]):
         if topic == "META key" or topic == "scope key":
             found = self.meta if topic == "META key" else self.scope
             value = found.get(which)
-            parts = value if type(value) in (tuple, list) else (value,)
+            parts: Any = value if type(value) in (tuple, list) else (value,)
             if not all(isinstance(part, _PLAIN) for part in parts):
                 raise Unanswerable(f"the {topic} {which} is not text")
             return repr(value) if which in found else ""
@@ -110,6 +114,7 @@ class Page(Output[Any]):
     def pack(self, result: Any, active: Recording) -> tuple[Any, ...]:
         visit, request = self.visit, self.request
         assert visit is not None
+        self.name_discreetly(result)
         if refusal := responses.evident_refusal(result, self.site.options.max_size) or active.refusal:
             raise Refused(*refusal)
         if requests.has_messages(request):
@@ -117,8 +122,8 @@ class Page(Output[Any]):
         if requests.has_read_body(request):
             raise Refused("it read the request's body", lasting=False)
         self._follow_sessions(visit, active)
-        for header in filter(None, cc_delim_re.split(result.get("Vary", "").strip())):
-            if header.lower() != "cookie":
+        for header in responses.listed_in(result, "Vary"):
+            if header != "cookie":
                 visit.questions.add(("META key", HttpHeaders.to_wsgi_name(header)))
         control = responses.directives(result)
         signed_in = visit.sessions and settings.SESSION_COOKIE_NAME in (self.cookies or ())

@@ -28,7 +28,8 @@ _SKIPPED = frozenset({"__pycache__", "node_modules", "static"})
 @cache
 def release() -> str:
     chosen = {name: _plain(getattr(settings, name, None)) for name in dir(settings) if _matters(name)}
-    templates = [Path(each) for engine in settings.TEMPLATES for each in engine.get("DIRS", ())]
+    engines: Any = settings.TEMPLATES
+    templates = [Path(each) for engine in engines for each in engine.get("DIRS", ())]
     others = (*templates, *map(Path, settings.LOCALE_PATHS), *_manifest())
     return digest(repr((sorted(chosen.items()), _distributions(), _files(tuple(_code_roots()), others))), 8)
 

@@ -12,6 +12,8 @@ from autocache_refs.rendering.circumstances import Question, table_of
 from autocache_refs.schema.stamps import OUTPUT_TABLE
 
 MAX_RECENT = 200
+# The namespaces under which they are counted.
+LABELS = ("pages", "fragments", "functions")
 
 
 @dataclass(slots=True)

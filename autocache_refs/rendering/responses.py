@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from django.conf import settings
 from django.http import HttpResponse
 from django.http.response import HttpResponseBase
-from django.utils.cache import cc_delim_re, get_conditional_response
+from django.utils.cache import get_conditional_response
 from django.utils.http import parse_http_date_safe
 
 from autocache_refs.entries.recording import Refusal
@@ -38,8 +38,12 @@ class Stored(NamedTuple):
     has_token: bool
 
 
+def listed_in(response: HttpResponseBase, header: str) -> list[str]:
+    return [item for each in response.get(header, "").lower().split(",") if (item := each.strip())]
+
+
 def directives(response: HttpResponseBase) -> dict[str, str]:
-    pairs = (each.partition("=") for each in cc_delim_re.split(response.get("Cache-Control", "").lower()))
+    pairs = (each.partition("=") for each in listed_in(response, "Cache-Control"))
     return {name.strip(): value for name, _, value in pairs}
 
 
@@ -57,7 +61,7 @@ def evident_refusal(response: HttpResponseBase, max_size: int) -> Refusal | None
         return Refusal("it sets a cookie", ", ".join(cookies))
     if response.has_header("Set-Cookie"):
         return Refusal("it sets a cookie", "in a header")
-    if "*" in cc_delim_re.split(response.get("Vary", "")):
+    if "*" in listed_in(response, "Vary"):
         return Refusal("it varies on everything")
     if len(response.content) > max_size:
         return Refusal("its body is too large", f"{len(response.content)} bytes")

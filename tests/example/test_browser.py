@@ -1,4 +1,4 @@
-"""An edit in the admin shows on the next load of a cached page."""
+"""An edit in the admin shows on the next load of a cached page, and no visitor is shown another's."""
 
 import json
 import re
@@ -9,8 +9,12 @@ from tests.support.browser import browser_page, screenshot, sign_in
 
 
 @pytest.fixture(scope="module")
-def page(new_site):
-    site = new_site(EXAMPLE_DEBUG="0")
+def site(new_site):
+    return new_site(EXAMPLE_DEBUG="0")
+
+
+@pytest.fixture(scope="module")
+def page(site):
     password = re.search(r"random password (\S+)", site.manage("create_librarian"))[1]
     with site.serve() as http, browser_page(str(http.base_url)) as page:
         sign_in(page, "librarian", password)
@@ -83,3 +87,44 @@ def test_a_catalogue_record(page):
     assert "When in doubt, use <em>Caslon</em>." in page.inner_text("main")
     screenshot(page, "example-catalogue")
     warm(page, "/catalogue/typefaces/")
+
+
+def test_two_users_and_a_stranger(site, page):
+    path, visitors = "/books/frankenstein/", {"librarian": page}
+    create = "User.objects.create_user('ann', password='password', is_staff=True)"
+    site.manage("shell", "--command", create)
+    page.goto(path)
+    address = page.url.removesuffix(path)
+    for name in ("ann", "stranger", "another stranger"):
+        visitors[name] = page.context.browser.new_context(base_url=address).new_page()
+    sign_in(visitors["ann"], "ann", "password")
+
+    def look():
+        """What each visitor is shown, once the page is a hit for all of them."""
+        shown = {}
+        for _ in range(2):
+            responses = [each.goto(path) for each in visitors.values()]
+        for (name, each), response in zip(visitors.items(), responses, strict=True):
+            assert response.headers["cache-status"].startswith("autocache; hit")
+            assert each.locator("#visitor").all_inner_texts() == ([] if "stranger" in name else [name])
+            assert each.locator(".message").count() == 0
+            shown[name] = each.inner_text(".reading-list button").split()[0]
+        cookies = [cookie for each in visitors.values() for cookie in each.context.cookies()]
+        assert len({cookie["value"] for cookie in cookies if cookie["name"] == "csrftoken"}) == len(visitors)
+        return shown
+
+    expected = dict.fromkeys(visitors, "Put")
+    for name in ("ann", "stranger"):
+        assert look() == expected
+        visitors[name].click(".reading-list button")
+        assert "is on your reading list" in visitors[name].inner_text(".message")
+        expected[name] = "Take"
+    assert look() == expected
+    screenshot(visitors["ann"], "example-signed-in")
+
+    page.click("text=Edit this book")
+    page.fill("#id_title", "The Modern Prometheus")
+    save(page)
+    for each in visitors.values():
+        each.goto(path)
+        assert each.inner_text("h1") == "The Modern Prometheus"

@@ -37,7 +37,8 @@ def http(site):
 
 
 def content(response):
-    return response.text.partition('<aside class="meter')[0]
+    page = response.text.partition('<aside class="meter')[0]
+    return re.sub(r'name="csrfmiddlewaretoken" value="\w+"', "", page)
 
 
 def rows(site):
