@@ -197,10 +197,17 @@ def on_session_use(used: Callable[[Any], None], loaded: Callable[[Any], None]) -
     store._aget_session_from_db = _aget_session_from_db
 
 
+def may_be_used_unseen(session: Any) -> bool:
+    """Whether `on_session_use` could have missed it."""
+    kind: Any = type(session)
+    stock: Any = base.SessionBase
+    return not issubclass(kind, stock) or kind.session_key is not stock.session_key or bool(session.accessed)
+
+
 def is_session_followed(session: Any) -> bool:
     """Whether a change to it, or its end, shows in a table, in Django's cache or in its cookie."""
     known = (db, cached_db, cache, signed_cookies)
-    return any(type(session).load is each.SessionStore.load for each in known)
+    return any(getattr(type(session), "load", None) is each.SessionStore.load for each in known)
 
 
 def signed_session_expiry(session: Any) -> float | None:

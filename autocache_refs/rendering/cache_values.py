@@ -13,6 +13,7 @@ from django.core.cache.backends.base import BaseCache
 from autocache_refs.entries.recording import CacheKey, Recording, Refusal, recorded_by, recording
 from autocache_refs.internals.objects import redis_decoder
 from autocache_refs.rendering.identity import NoIdentity, identity
+from autocache_refs.store.backends import backend_class
 from autocache_refs.store.generic import GenericStore
 from autocache_refs.store.stores import store_for
 from autocache_refs.support.keys import digest
@@ -109,16 +110,16 @@ def _watching(name: str, method: Any) -> Any:
 def watch_caches() -> None:
     for alias in settings.CACHES:
         try:
-            backend_class = type(caches[alias])
+            kind = backend_class(alias)
         except Exception:  # nor can the site use it
             continue
-        for name, method in inspect.getmembers_static(backend_class, inspect.isfunction):
+        for name, method in inspect.getmembers_static(kind, inspect.isfunction):
             # Django's own are made of the others.
             composed = method is vars(BaseCache).get(name) and (
                 name == "get_or_set" or inspect.iscoroutinefunction(method)
             )
             if not (name[0] == "_" or name in _HARMLESS or composed or hasattr(method, "autocache_watched")):
-                setattr(backend_class, name, _watching(name, method))
+                setattr(kind, name, _watching(name, method))
 
 
 class Values:

@@ -10,7 +10,7 @@ from typing import Any
 from django.apps import apps
 from django.core.cache import caches
 from django.core.exceptions import ImproperlyConfigured
-from django.db import connections, router
+from django.db import DEFAULT_DB_ALIAS, connections, router
 from django.utils.module_loading import import_string
 
 from autocache_refs.entries.recording import Recording
@@ -25,6 +25,7 @@ from autocache_refs.support.conf import config
 from autocache_refs.support.keys import escape
 from autocache_refs.support.resets import until_reset
 from autocache_refs.writing import connection_state
+from autocache_refs.writing.tracker import tracker_of
 
 # What is asked about, such as "route" or "cookie", and which one.
 Question = tuple[str, str]
@@ -41,6 +42,9 @@ def table_of(stamp: str) -> str:
 
 def questions_for(active: Recording, *, managers: bool) -> set[Question]:
     found = {("connection", alias) for alias in active.aliases}
+    # Where a backend keeps the tenant, code and template loaders can ask it without a query.
+    if tracker_of(connections[DEFAULT_DB_ALIAS]).state.lazy:
+        found.add(("connection", DEFAULT_DB_ALIAS))
     aliases = {
         active.store.alias,
         *(store.alias for store in active.tokens),

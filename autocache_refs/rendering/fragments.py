@@ -17,8 +17,6 @@ from autocache_refs.rendering.output import Refused
 
 # A fragment has these without naming them. They are cut out of it, and each caller's own are put in.
 SECRETS = ("csrf_token", "csp_nonce")
-# Anything shorter, such as Django's "NOTPROVIDED", could occur by chance.
-MIN_SECRET = 16
 
 
 class Fragment(Call[str]):
@@ -60,7 +58,7 @@ class Fragment(Call[str]):
             raise Refused("it is too large", f"{len(result)} characters")
         found: set[str] = set()
         parts = holes.cut(result, self.issued, found)
-        if any(secret not in found or len(secret) < MIN_SECRET for secret in self.issued):
+        if not holes.is_clean(parts, self.issued, found):
             raise Refused("a CSRF token or a nonce could not be cut out")
         return parts
 

@@ -14,11 +14,18 @@ from django.utils import timezone, translation
 
 from autocache_refs.entries.recording import Recording, Refusal, recording
 from autocache_refs.rendering.circumstances import site_variation
-from autocache_refs.rendering.identity import NoIdentity, definition, identity, outline
+from autocache_refs.rendering.identity import (
+    CACHED_FUNCTION,
+    Closure,
+    NoIdentity,
+    definition,
+    identity,
+    outline,
+)
 from autocache_refs.rendering.loader import DEFAULT_TIMEOUT, OutputRegion, region_for
 from autocache_refs.rendering.needs import Needs
 from autocache_refs.rendering.output import Output, Refused
-from autocache_refs.rendering.release import release
+from autocache_refs.rendering.release import checksum_of, release
 from autocache_refs.schema.options import Mode, clean_options
 from autocache_refs.store.entry import dumps
 from autocache_refs.support.keys import digest
@@ -28,6 +35,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 MAX_SIZE = 1024 * 1024
+CLOSURE = "variables that it closes over"
 
 
 class Call(Output[T]):
@@ -62,7 +70,7 @@ class Call(Output[T]):
 
     def _spell(self, name: str, value: Any) -> tuple[str, str]:
         try:
-            return name, identity(value, by_state=name == "self")
+            return name, identity(value, by_state=name in ("self", CLOSURE))
         except NoIdentity as error:
             raise TypeError(
                 f"The {self.kind} {self.name} cannot be cached by {name!r}: {error}. "
@@ -129,7 +137,9 @@ def _decorate(function: F, timeout: float | None, backend: str | None, mode: str
     name = f"{function.__module__}.{function.__qualname__}"
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         raise TypeError(f"{name} is a generator, which runs after it has returned. Return a list instead.")
-    code, signature = definition(function), inspect.signature(function, follow_wrapped=False)
+    # Its module may lie outside the site's own packages, which are all that `release` looks at.
+    code = f"{definition(function)} {checksum_of(function.__code__.co_filename)}"
+    signature, closure = inspect.signature(function, follow_wrapped=False), Closure(function)
     plain = [each.name for each in signature.parameters.values() if each.kind is each.POSITIONAL_OR_KEYWORD]
     all_plain = len(plain) == len(signature.parameters)
     # Behind another decorator, a method's instance is the first of *args.
@@ -142,6 +152,8 @@ def _decorate(function: F, timeout: float | None, backend: str | None, mode: str
             arguments = {"self": args[0], "args": args[1:], "kwargs": kwargs}
         else:
             arguments = signature.bind(*args, **kwargs).arguments
+        if closure.cells and (reassigned := closure.reassigned()):
+            arguments[CLOSURE] = reassigned
         return FunctionCall(region_for("functions", backend, mode), timeout, name, code, arguments)
 
     @functools.wraps(function)
@@ -156,4 +168,6 @@ def _decorate(function: F, timeout: float | None, backend: str | None, mode: str
             function(*args, **kwargs) if call.is_off() else call.aget(lambda: function(*args, **kwargs))
         )
 
-    return cast(F, async_wrapper if iscoroutinefunction(function) else wrapper)
+    chosen = async_wrapper if iscoroutinefunction(function) else wrapper
+    vars(chosen)[CACHED_FUNCTION] = function
+    return cast(F, chosen)

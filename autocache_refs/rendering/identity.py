@@ -3,11 +3,13 @@
 import dataclasses
 import datetime
 import decimal
+import dis
+import sys
 import uuid
 from enum import Enum
 from fractions import Fraction
 from pathlib import PurePath
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 from zoneinfo import ZoneInfo
@@ -29,6 +31,8 @@ _CONTAINERS = (list, tuple, dict, set, frozenset)
 _BY_STATE = (*_SIMPLE, *_CONTAINERS, bytearray, datetime.time, PurePath, QueryDict, Prefetch)
 _ANONYMOUS = "django.contrib.auth.models.AnonymousUser"
 
+# The attribute by which a cached function leads to the one that it wraps.
+CACHED_FUNCTION = "_autocache_function"
 _marks: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
@@ -56,6 +60,13 @@ def outline(value: Any) -> Any:
 
 def _name(named: Any) -> str:
     return f"{named.__module__}.{named.__qualname__}"
+
+
+def _is_importable(named: Any) -> bool:
+    found = sys.modules.get(named.__module__)
+    for part in named.__qualname__.split("."):
+        found = getattr(found, part, None)
+    return found is named or named.__module__ == "builtins"
 
 
 class _Speller:
@@ -130,13 +141,13 @@ class _Speller:
         if isinstance(value, BuiltinFunctionType):
             owner = value.__self__
             return f"{_name(value)}({self.spell(owner, by_state)})"
-        if "<" not in value.__qualname__ and not getattr(value, "__closure__", None):
+        if _is_importable(value):
             return _name(value)
         if isinstance(value, type):
             return f"{_name(value)}@{local_mark(value)}"
         if not by_state:
             raise NoIdentity(value)
-        return definition(value, self)
+        return definition(vars(value).get(CACHED_FUNCTION, value), self)
 
     def _state(self, value: Any) -> str:
         """As pickle would take it apart, which refuses whatever has state that Python cannot see."""
@@ -158,15 +169,34 @@ def local_mark(named: Any) -> str:
     return _marks.setdefault(named, uuid.uuid4().hex)
 
 
+def _contents(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not assigned yet
+        return None
+
+
+class Closure:
+    """The variables of an enclosing function that a function reads, and that may be assigned again."""
+
+    def __init__(self, function: Any) -> None:
+        self.cells: list[tuple[str, CellType, Any]] = []
+        while isinstance(function, FunctionType):
+            code = function.__code__
+            own = {each.argval for each in dis.get_instructions(code) if each.opname == "STORE_DEREF"}
+            cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+            self.cells += [(name, cell, _contents(cell)) for name, cell in cells if name not in own]
+            function = getattr(function, "__wrapped__", None)
+
+    def reassigned(self) -> list[tuple[str, Any]]:
+        return [(name, now) for name, cell, first in self.cells if (now := _contents(cell)) is not first]
+
+
 def definition(function: Any, speller: _Speller | None = None) -> str:
     """A function's name, code and defaults, and what it closes over at this moment."""
     speller, parts = speller or _Speller(evaluates=False), [_name(function)]
     given = [function.__code__, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    for cell in function.__closure__ or ():
-        try:
-            given.append(cell.cell_contents)
-        except ValueError:  # the function's own name, or its class
-            given.append(None)
+    given += map(_contents, function.__closure__ or ())
     for value in given:
         try:
             parts.append(speller.spell(value, True))

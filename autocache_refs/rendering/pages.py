@@ -136,11 +136,14 @@ class Page(Output[Any]):
         return tuple(self.output)
 
     def _follow_sessions(self, visit: Visit, active: Recording) -> None:
-        if getattr(vars(self.request).get("session"), "modified", False):
-            raise Refused("it changed the session")
+        if (own := vars(self.request).get("session")) is not None:
+            if getattr(own, "modified", False):
+                raise Refused("it changed the session")
+            if requests.may_be_used_unseen(own):
+                visit.sessions[id(own)] = own
         for session in list(visit.sessions.values()):
             visit.questions.add(("cookie", settings.SESSION_COOKIE_NAME))
-            if session.session_key is not None and not requests.is_session_followed(session):
+            if getattr(session, "session_key", "") is not None and not requests.is_session_followed(session):
                 raise Refused("changes to its session cannot be seen", type(session).__module__)
             if (expiry := requests.signed_session_expiry(session)) is not None:
                 active.expire_by(expiry)

@@ -31,7 +31,8 @@ def release() -> str:
     engines: Any = settings.TEMPLATES
     templates = [Path(each) for engine in engines for each in engine.get("DIRS", ())]
     others = (*templates, *map(Path, settings.LOCALE_PATHS), *_manifest())
-    return digest(repr((sorted(chosen.items()), _distributions(), _files(tuple(_code_roots()), others))), 8)
+    files = [*map(_code, _code_roots()), *(_contents(each, _everything(each)) for each in others)]
+    return digest(repr((sorted(chosen.items()), _distributions(), files)), 8)
 
 
 def _matters(name: str) -> bool:
@@ -62,12 +63,12 @@ def _libraries() -> tuple[str, ...]:
 def _distributions() -> str:
     """Each installed package lists the hashes of its files, so a rebuild under one version shows too."""
     records = (path for folder in _libraries() for path in Path(folder).glob("*.dist-info/RECORD"))
-    return digest(repr(sorted((path.parent.name, _checksum(path)) for path in records)))
+    return digest(repr(sorted((path.parent.name, checksum_of(path)) for path in records)))
 
 
-def _checksum(path: Path) -> int:
+def checksum_of(path: Path | str) -> int:
     try:
-        return zlib.crc32(path.read_bytes())
+        return zlib.crc32(Path(path).read_bytes())
     except OSError:
         return 0
 
@@ -101,7 +102,7 @@ def _sources(root: Path) -> Iterator[Path]:
             yield from (here / name for name in sorted(names) if name.endswith(".py"))
         else:
             children.clear()
-            yield from (here / name for name in sorted(names) if name.endswith(".py") and here.parent != root)
+            yield from (here / name for name in sorted(names) if name.endswith(".py"))
 
 
 def _leads_to_app(folder: Path, app_paths: list[Path]) -> bool:
@@ -114,18 +115,18 @@ def _everything(path: Path) -> Iterable[Path]:
 
 
 @cache
-def _files(roots: tuple[Path, ...], others: tuple[Path, ...]) -> str:
+def _code(root: Path) -> str:
+    return _contents(root, _sources(root))
+
+
+def _contents(top: Path, paths: Iterable[Path]) -> str:
     found: list[Any] = []
-    for top, paths in (
-        *((root, _sources(root)) for root in roots),
-        *((each, _everything(each)) for each in others),
-    ):
-        for path in paths:
-            with suppress(OSError):
-                found.append((str(path.relative_to(top)), _checksum(path)))
-                if _IMPORTED_AT < path.stat().st_ctime <= time.time():
-                    # This process may be running what the file held before, so it shares with no other.
-                    found.append(_IMPORTED_AT)
+    for path in paths:
+        with suppress(OSError):
+            found.append((str(path.relative_to(top)), checksum_of(path)))
+            if _IMPORTED_AT < path.stat().st_ctime <= time.time():
+                # This process may be running what the file held before, so it shares with no other.
+                found.append(_IMPORTED_AT)
     return digest(repr(found))
 
 
@@ -135,7 +136,7 @@ def _on_setting_changed(**kwargs: Any) -> None:
 
 def _on_file_changed(**kwargs: Any) -> None:
     """`runserver` reloads templates and translations without restarting."""
-    _files.cache_clear()
+    _code.cache_clear()
     release.cache_clear()
 
 

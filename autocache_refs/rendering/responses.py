@@ -14,7 +14,6 @@ from django.utils.http import parse_http_date_safe
 from autocache_refs.entries.recording import Refusal
 from autocache_refs.internals import requests
 from autocache_refs.rendering import holes
-from autocache_refs.rendering.fragments import MIN_SECRET
 from autocache_refs.rendering.output import Refused
 from autocache_refs.rendering.visits import Visit
 
@@ -83,7 +82,7 @@ def take_apart(response: HttpResponse, visit: Visit) -> Stored:
     found = {each.decode() for each in in_body}
     if not response.has_header("Content-Encoding"):
         found |= in_headers.difference(nonces)
-    if any(text not in found or len(text) < MIN_SECRET for text in names):
+    if not holes.is_clean(body, names, found):
         raise Refused("a CSRF token or a nonce could not be cut out")
     if secret and (secret.encode() in content or any(secret in value for _, value in kept)):
         raise Refused("it shows the CSRF secret")

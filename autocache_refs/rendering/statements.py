@@ -4,23 +4,33 @@ import functools
 import re
 from typing import Any
 
+from django.apps import apps
 from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.entries.recording import UNVOUCHED, Recording, Refusal, recorded_by, recording
 from autocache_refs.reading.sql import analyse
+from autocache_refs.schema.catalogue import why_uncacheable
 from autocache_refs.schema.databases import database_for, primary_of
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import bare_name, watched
 from autocache_refs.store.base import Store, StoreError
 from autocache_refs.store.stores import store_for
+from autocache_refs.support.resets import until_reset
 from autocache_refs.support.scopes import bypassing
 from autocache_refs.writing.statements import classify, text_of
 from autocache_refs.writing.tracker import Tracker, onlookers
 
+# A quoted name that is neither a column nor an alias.
+_quoted = re.compile(r"""(?<!\.)(?<! as )["`]([^"`\s]+)["`]""").findall
 # These read no table. What they choose for later queries is among the output's circumstances.
 _sets_state = re.compile(
     r"\s*(?:set|reset|select\s+set_config\s*\((?!.*\b(?:from|select)\b))", re.I | re.S
 ).match
+
+
+@until_reset
+def _model_tables() -> frozenset[str]:
+    return frozenset(bare_name(model._meta.db_table) for model in apps.get_models(include_auto_created=True))
 
 
 def _on_statement(tracker: Tracker, sql: Any) -> None:
@@ -53,11 +63,14 @@ def _account_for(sql: str, tracker: Tracker, active: Recording) -> Refusal | Non
     ):
         return Refusal("it ran a query on a replica, or on a connection that is not in DATABASES", alias)
     wanted: dict[Store, list[str]] = {}
-    for name in set(map(bare_name, analysis.tables)):
+    # A model's table counts wherever it is named, in case raw SQL reaches it in a way that was not foreseen.
+    for name in {*map(bare_name, analysis.tables), *_model_tables().intersection(_quoted(sql.lower()))}:
         tables = watched().by_bare_name.get(name)
         if not tables or not all(table.backends for table in tables):
             return Refusal("it read a table whose writes are not watched", name)
         for table in tables:
+            if reason := why_uncacheable(tracker.connection, table.name):
+                return Refusal("it read a table that can change without a write", f"{name}: {reason}")
             store = active.store if active.store.alias in table.backends else store_for(min(table.backends))
             wanted.setdefault(store, []).append(stamps_of(database_for(alias).realm, table.name).writes)
     active.aliases.add(alias)

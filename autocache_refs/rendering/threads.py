@@ -69,7 +69,14 @@ def _watching(method: Any) -> Any:
     return door
 
 
+def _on_greenlet(greenlet: object) -> None:
+    if (active := recording.get()) is not None:
+        active.refuse(Refusal("it handed work to another thread", "a greenlet"))
+
+
 @functools.cache
 def watch_threads() -> None:
     for owner, name in _DOORS:
         setattr(owner, name, _watching(getattr(owner, name)))
+    if (gevent := sys.modules.get("gevent")) is not None:
+        gevent.Greenlet.add_spawn_callback(_on_greenlet)

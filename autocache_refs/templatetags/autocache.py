@@ -74,5 +74,8 @@ def autocache(parser: Parser, token: Token) -> AutocacheNode:
     # What has been loaded decides what the tags and filters inside it mean.
     libraries = sorted({f"{each.__module__}" for each in (*parser.tags.values(), *parser.filters.values())})
     return AutocacheNode(
-        nodelist, f"{where}:{token.lineno}", digest(repr((where, inside, libraries))), variables
+        nodelist,
+        f"{where}:{token.lineno}",
+        digest(repr((getattr(parser.origin, "name", None), inside, libraries))),
+        variables,
     )

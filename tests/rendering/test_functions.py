@@ -284,6 +284,24 @@ def test_methods_and_closures(each_store):
     assert [adder(amount)() for amount in (1, 2)] == [1, 2]
 
 
+def test_a_variable_that_is_assigned_after_the_function_is_defined(each_store):
+    def view(visitor):
+        @cached
+        def greeting(depth):
+            return greeting(depth - 1) if depth else name
+
+        name = visitor
+        return greeting(2)
+
+    assert [view(each) for each in "abab"] == list("abab")
+
+
+def test_a_greenlet_is_another_thread(on_redis, spawn):
+    child = spawn(TEST_GEVENT="1")
+    child("import gevent; call = cached(lambda: gevent.spawn(os.urandom, 8).get().hex())")
+    assert child("call() != call()")
+
+
 def test_each_caller_gets_a_copy_and_querysets_are_evaluated(each_store):
     PersonFactory(name="A")
     people, _ = counting(lambda: {"people": Person.objects.all()})

@@ -2,6 +2,7 @@ import json
 import re
 import secrets
 import threading
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context
 
@@ -20,7 +21,6 @@ from django.template import engines
 from django.template.response import TemplateResponse
 from django.test import AsyncClient, Client
 from django.utils import timezone, translation
-from django.utils.autoreload import file_changed
 from django.views.decorators.cache import cache_control, never_cache
 from django.views.decorators.csrf import ensure_csrf_cookie
 from django.views.decorators.gzip import gzip_page
@@ -140,6 +140,11 @@ def with_cookie(request):
         (lambda request: (rotate_token(request), get_token(request)), "CSRF secret"),
         (lambda request: get_token(request)[::-1], "could not be cut out"),
         (gzip_page(lambda request: HttpResponse(get_token(request) + " " * 500)), "could not be cut out"),
+        (lambda request: ((token := get_token(request)), token.upper()), "could not be cut out"),
+        (
+            lambda request: ((token := get_token(request)), b64encode(f"[{token}]".encode())),
+            "could not be cut",
+        ),
         (with_cookie, "sets a cookie"),
         (lambda request: request.session.update({"seen": 1}), "sets a cookie"),
         (lambda request: messages.info(request, "Hello"), "sets a cookie"),
@@ -373,7 +378,6 @@ def test_a_deploy(each_store, serve, settings, tmp_path):
     for version in "ab":
         (tmp_path / "page.html").write_text(version)
         settings.TEMPLATES = [{**settings.TEMPLATES[0], "DIRS": [tmp_path]}]
-        file_changed.send(None, file_path=tmp_path / "page.html")
         assert get(page).text == get(page).text == version
     assert page.runs == 2
 
