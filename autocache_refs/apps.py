@@ -1,17 +1,23 @@
 import atexit
 import os
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from django.apps import AppConfig, apps
+from django.core.exceptions import ImproperlyConfigured
 from django.core.signals import request_finished, request_started, setting_changed
+from django.db import connections
 from django.db.backends.signals import connection_created
 from django.db.models.signals import class_prepared
 
 from autocache_refs import checks
+from autocache_refs.internals.connections import on_new_wrapper
 from autocache_refs.internals.framework import before_test_database_ends, on_new_field, wrap_async_requests
+from autocache_refs.internals.selects import answer_selects
 from autocache_refs.operations import write_through
 from autocache_refs.reading import deletions
+from autocache_refs.reading.queries.answering import start_answering
 from autocache_refs.schema.options import overrides
 from autocache_refs.schema.tables import watched
 from autocache_refs.store import stores
@@ -43,6 +49,7 @@ class AutocacheRefsConfig(AppConfig):
         # the models, so whatever is worked out from them is worked out again when it is next needed.
         overrides()
         watched()
+        _answer_if_automatic()
 
 
 @cache
@@ -50,12 +57,15 @@ def _install_hooks() -> None:
     checks.register_all()
     leases.remember_names()
     tracker.track_all_connections()
+    on_new_wrapper(answer_selects)
+    for connection in connections.all(initialized_only=True):
+        answer_selects(connection)
     tracker.delete_listeners.append(deletions.before_delete)
     tracker.listeners.append(write_through.on_write)
     connection_created.connect(tracker.on_connect)
     request_started.connect(scopes.begin_request)
     request_finished.connect(_on_request_finished)
-    wrap_async_requests(scopes.scope)
+    wrap_async_requests(scopes.request_scope)
     setting_changed.connect(_on_setting_changed)
     class_prepared.connect(_on_late_model)
     on_new_field(_on_late_model)
@@ -63,6 +73,11 @@ def _install_hooks() -> None:
     before_test_database_ends(_after_tests)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_after_fork)
+
+
+def _answer_if_automatic() -> None:
+    if any(options.get("automatic") for options in overrides().values()):
+        start_answering()
 
 
 def _on_request_finished(**kwargs: Any) -> None:
@@ -73,6 +88,8 @@ def _on_request_finished(**kwargs: Any) -> None:
 def _on_setting_changed(setting: str, **kwargs: Any) -> None:
     if setting in SETTINGS_USED:
         reset()
+        with suppress(ImproperlyConfigured):  # the next read raises it
+            _answer_if_automatic()
 
 
 def _on_late_model(sender: Any, **kwargs: Any) -> None:

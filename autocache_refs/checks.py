@@ -14,6 +14,7 @@ from autocache_refs.fields import CachingForeignKey
 from autocache_refs.operations.totals import backends_in_use
 from autocache_refs.rendering.page_options import misplaced_behind
 from autocache_refs.schema.aliases import REMEDY, unknown_twins
+from autocache_refs.schema.automatic import automatic_models
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
 from autocache_refs.store.backends import backend_class
 from autocache_refs.support import conf
@@ -42,11 +43,21 @@ def _settings() -> Messages:
     for message in settings_errors():
         hint = "Correct it, or remove it to get the default."
         yield checks.Error(message, hint, id="autocache_refs.E005")
-    labels = [model._meta.label for model in declarations()]
-    patterns = [*labels, *sorted({f"{label.partition('.')[0]}.*" for label in labels})]
-    for pattern in conf.config().MODELS:
+    labels = [model._meta.label for model in apps.get_models(include_auto_created=True)]
+    cached = {model._meta.label for model in (*declarations(), *automatic_models())}
+    for backend in {options.backend for options in automatic_models().values()} - settings.CACHES.keys():
+        message = f"Automatic models use the backend {backend!r}, which is not in CACHES."
+        yield checks.Error(message, _choices(backend, settings.CACHES), id="autocache_refs.E002")
+    for pattern, options in conf.config().MODELS.items():
+        known = [label for label in labels if label in cached or "automatic" in options]
+        patterns = ["*"] * bool(known) + [
+            *known,
+            *sorted({f"{label.partition('.')[0]}.*" for label in known}),
+        ]
         if pattern.lower() not in map(str.lower, patterns):
-            message = f"AUTOCACHE['MODELS'][{pattern!r}] matches no model that has a controller."
+            message = (
+                f"AUTOCACHE['MODELS'][{pattern!r}] matches no model that has a controller or is automatic."
+            )
             yield checks.Warning(message, _choices(pattern, patterns), id="autocache_refs.W002")
 
 

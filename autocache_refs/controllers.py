@@ -18,7 +18,9 @@ from autocache_refs.operations.write_back import buffer_for
 from autocache_refs.reading import prefetching, versions
 from autocache_refs.reading.cached_model import CachedModel, pk_list
 from autocache_refs.reading.keys import ModelRegion, default_key, pk_parts
-from autocache_refs.schema.options import Mode, clean_options
+from autocache_refs.reading.queries.answering import start_answering
+from autocache_refs.reading.queries.asking import cached_queryset
+from autocache_refs.schema.options import DEFAULT_TIMEOUT, Mode, clean_options
 from autocache_refs.schema.registry import Declaration
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.support.blocking import may_block, without_blocking
@@ -52,7 +54,7 @@ on_reset(_forget_cached_models)
 class CacheController(Declaration, Generic[M]):
     """Reads a model's rows through the cache: `Person.cache.get(27)`."""
 
-    DEFAULT_TIMEOUT: float | timedelta | None = 3600
+    DEFAULT_TIMEOUT: float | timedelta | None = DEFAULT_TIMEOUT
 
     model: type[M] = None  # type: ignore[assignment]
     _given: dict[str, Any] = {}
@@ -72,10 +74,12 @@ class CacheController(Declaration, Generic[M]):
         eviction: type | str = _UNSET,
         max_dirty: int = _UNSET,
         flush_interval: float | timedelta = _UNSET,
+        automatic: bool = _UNSET,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self" and value is not _UNSET}
         self._given = given
-        self.declared_options()
+        if self.declared_options().get("automatic"):
+            start_answering()
 
     def declared_options(self) -> dict[str, Any]:
         return clean_options({"timeout": self.DEFAULT_TIMEOUT, **self._given}, type(self).__name__)
@@ -136,7 +140,7 @@ class CacheController(Declaration, Generic[M]):
                 raise ImproperlyConfigured("Add 'autocache_refs' to INSTALLED_APPS, or no write is noticed.")
             overridden = getattr(self.make_key, "__func__", None) is not CacheController.make_key
             cached = self._cached = CachedModel(
-                ModelRegion(self.model, self.options(), self.make_key if overridden else None)
+                ModelRegion(self.model, self.options(), self.make_key if overridden else None, self.name)
             )
             if self.model._meta.apps is apps:  # a migration's models must not be kept alive
                 _opened.append(self)
@@ -167,6 +171,20 @@ class CacheController(Declaration, Generic[M]):
     def get_many(self, pks: Iterable[Any]) -> dict[Any, M]:
         """`{pk: instance}` for those that exist, in the order asked."""
         return self.cached_model().get_many(pk_list(pks), self._using)
+
+    def all(self) -> QuerySet[M]:
+        """The default manager's queryset, cached however it is then chained."""
+        return self._queryset("all")
+
+    def filter(self, *args: Any, **kwargs: Any) -> QuerySet[M]:
+        return self._queryset("filter", *args, **kwargs)
+
+    def exclude(self, *args: Any, **kwargs: Any) -> QuerySet[M]:
+        return self._queryset("exclude", *args, **kwargs)
+
+    def _queryset(self, method: str, /, *args: Any, **kwargs: Any) -> QuerySet[M]:
+        region, manager = self.cached_model().region, self.model._default_manager.db_manager(self._using)
+        return cached_queryset(region, getattr(manager, method)(*args, **kwargs))  # type: ignore[no-any-return]
 
     def prefetch(self, instances: Iterable[M], *lookups: str | Prefetch[Any]) -> list[M]:
         """Like `prefetch_related_objects`, from the cache. Returns the instances."""

@@ -1,6 +1,6 @@
 """The tokens that one fill has taken."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from autocache_refs.entries.region import Region
 from autocache_refs.store.base import Claim, StoreError
@@ -36,3 +36,21 @@ class Fill:
 
     def has(self, stamps: Iterable[str]) -> bool:
         return bool(self.tokens) and all(map(self.tokens.get, stamps))
+
+    def take_late(self, stamps: Iterable[str], witnesses: Sequence[str]) -> None:
+        """Stamps that were learnt of only from the query. The witnesses are write stamps, taken before it.
+
+        A writer drops its table's write stamp no later than its rows' stamps. So if the witnesses are
+        unchanged once these have been taken, no write came between the query and the taking.
+        """
+        fresh = [stamp for stamp in dict.fromkeys(stamps) if stamp not in self.tokens]
+        if not fresh or not self.has(witnesses):
+            return
+        try:
+            tokens, now = self.region.store.take_then_fetch(fresh, self.region.options.timeout, witnesses)
+        except StoreError:
+            self.region.counters.cache_errors += 1
+            self.tokens.clear()
+            return
+        if now == [self.tokens[stamp] for stamp in witnesses]:
+            self.tokens.update(zip(fresh, tokens, strict=True))

@@ -12,15 +12,15 @@ from django.db.backends.base.creation import BaseDatabaseCreation
 from django.db.models.options import Options
 
 
-def wrap_async_requests(context: Callable[[], AbstractContextManager[None]]) -> None:
-    """Run each ASGI request's middleware and view inside `context()`."""
+def wrap_async_requests(context: Callable[[str], AbstractContextManager[None]]) -> None:
+    """Run each ASGI request's middleware and view inside `context(method)`."""
     original = BaseHandler.get_response_async
     if getattr(original, "wrapped_in", None) is context:
         return
 
     @functools.wraps(original)
     async def get_response_async(handler: BaseHandler, request: Any) -> Any:
-        with context():
+        with context(request.method):
             return await original(handler, request)
 
     get_response_async.wrapped_in = context  # type: ignore[attr-defined]
@@ -63,6 +63,12 @@ def enclosing_test(connection: Any) -> Any:
     if not blocks or not blocks[0]._from_testcase:
         return None
     return next(block for block in reversed(blocks) if block._from_testcase)
+
+
+def is_tests_own_transaction(connection: Any) -> bool:
+    """Whether a TestCase opened the innermost atomic block."""
+    blocks = connection.atomic_blocks
+    return bool(blocks and blocks[-1]._from_testcase)
 
 
 def redis_cache_client(backend: Any) -> Any:

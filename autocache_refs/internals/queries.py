@@ -12,6 +12,9 @@ from django.db.models import query as query_module
 from django.db.models.query import ModelIterable
 from django.db.models.sql import Query
 
+from autocache_refs.internals.outlines import Outline
+from autocache_refs.internals.selects import Columns
+
 Row = tuple[Any, ...]
 
 # What the ORM calls between a manager and the rows. The cache would skip an override of any of them.
@@ -76,6 +79,16 @@ def selects_only_fields(queryset: Any) -> bool:
     )
 
 
+def identity_of_queryset(queryset: Any) -> tuple[Any, ...] | None:
+    """Equal for querysets that give the same, if they compile purely. None if there is no telling."""
+    prefetches = queryset._prefetch_related_lookups
+    if not is_replayable(queryset) or queryset._known_related_objects or {*map(type, prefetches)} - {str}:
+        return None
+    outline = Outline(queryset.query)
+    extras = (type(queryset), prefetches, getattr(queryset, "_fetch_mode", None))
+    return (*extras, tuple(outline.parts), *outline.values) if outline.pure else None
+
+
 def chosen_database(queryset: Any) -> str | None:
     alias: str | None = queryset._db
     return alias
@@ -125,10 +138,16 @@ def converters(column: Any, connection: Any) -> list[Callable[[Any, Any, Any], A
     return [*connection.ops.get_db_converters(column), *column.get_db_converters(connection)]
 
 
-def convert(rows: list[Row], columns: list[Any], connection: Any) -> list[list[Any]]:
-    steps = [
+def conversion_steps(columns: list[Any], connection: Any) -> list[Any]:
+    return [
         (at, column, step) for at, column in enumerate(columns) for step in converters(column, connection)
     ]
+
+
+def convert(
+    rows: list[Row], columns: list[Any], connection: Any, steps: list[Any] | None = None
+) -> list[list[Any]]:
+    steps = conversion_steps(columns, connection) if steps is None else steps
     converted = [list(row) for row in rows]
     for values in converted if steps else ():
         for at, column, step in steps:
@@ -136,11 +155,11 @@ def convert(rows: list[Row], columns: list[Any], connection: Any) -> list[list[A
     return converted
 
 
-def replay(queryset: Any, rows: list[Row], alias: str) -> list[Model]:
+def replay(queryset: Any, rows: list[Row], alias: str, columns: Columns) -> list[Model]:
     """Evaluate a queryset as if the database had returned these rows."""
     queryset = queryset.using(alias)
-    compiler = queryset.query.clone().get_compiler(using=alias)
-    compiler.setup_query()
+    compiler = queryset.query.get_compiler(using=alias)
+    columns.restore(compiler)
     compiler.execute_sql = lambda *args, **kwargs: [rows]
     queryset.query.get_compiler = lambda *args, **kwargs: compiler
     # Not by iterating over the queryset: another ORM cache would take these rows for all of its own.

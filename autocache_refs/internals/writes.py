@@ -4,7 +4,7 @@ Every ORM write, with or without a signal, passes through one of three compilers
 describes the statement: one that reaches the database undescribed is treated as raw SQL.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from itertools import product
 from math import prod
@@ -12,16 +12,8 @@ from typing import Any, Protocol
 
 from django.db.models import Model
 from django.db.models.constants import OnConflict
-from django.db.models.expressions import Col, ColPairs
-from django.db.models.sql.where import AND, WhereNode
 
-Values = list[tuple[Any, ...]]
-
-MAX_VALUES = 1000
-
-
-def _is_expression(value: Any) -> bool:
-    return hasattr(value, "resolve_expression") or hasattr(value, "as_sql")
+from autocache_refs.internals.conditions import MAX_VALUES, Values, conjuncts, is_expression, pinned_by
 
 
 class OrmWrite:
@@ -39,7 +31,12 @@ class OrmWrite:
     def matched(self, columns: Sequence[str]) -> Values | None:
         """The values that these columns have in every existing row that may change."""
         for where in self.wheres:
-            found = dict(self._constraints(where))
+            pinned = (pinned_by(each, self.connection) for each in conjuncts(where))
+            found = {
+                tuple(field.column for field in each.fields): each.values
+                for each in pinned
+                if each is not None and each.alias == self.table
+            }
             if tuple(columns) in found:
                 return found[tuple(columns)]
             parts = [found[column,] for column in columns if (column,) in found]
@@ -55,43 +52,11 @@ class OrmWrite:
         """Once it has run."""
         return False
 
-    def _constraints(self, node: Any) -> Iterator[tuple[tuple[str, ...], Values]]:
-        if isinstance(node, WhereNode):
-            if not node.negated and (node.connector == AND or len(node.children) == 1):
-                for child in node.children:
-                    yield from self._constraints(child)
-            return
-        if getattr(node, "lookup_name", None) not in ("exact", "in"):
-            return
-        if not type(node).__module__.startswith("django.") or _is_expression(node.rhs):
-            return
-        several = isinstance(node.lhs, ColPairs)
-        cols = node.lhs.get_cols() if several else [node.lhs]
-        if any(type(col) is not Col or col.alias != self.table for col in cols):
-            return
-        given = node.rhs if node.lookup_name == "in" else [node.rhs]
-        if not hasattr(given, "__len__") or len(given) > MAX_VALUES:
-            return
-        rows = [tuple(value) if several else (value,) for value in given]
-        if not any(_is_expression(value) for row in rows for value in row):
-            # Only lookups on a single column have prepared their values already.
-            prepare = [col.output_field.get_db_prep_value for col in cols]
-            yield (
-                tuple(col.target.column for col in cols),
-                [
-                    tuple(
-                        to_db(value, self.connection, not several)
-                        for to_db, value in zip(prepare, row, strict=True)
-                    )
-                    for row in rows
-                ],
-            )
-
     def _saved(self, field: Any, values: list[Any]) -> list[Any] | None:
         values = [each.prepare_database_save(field) if isinstance(each, Model) else each for each in values]
         # The second name replaces the first in Django 6.1. Either may change the value in SQL.
         has_placeholder = hasattr(field, "get_placeholder") or hasattr(field, "get_placeholder_sql")
-        if len(values) > MAX_VALUES or has_placeholder or any(map(_is_expression, values)):
+        if len(values) > MAX_VALUES or has_placeholder or any(map(is_expression, values)):
             return None
         return [field.get_db_prep_save(value, self.connection) for value in values]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from django.conf import settings
 
+from autocache_refs.schema.automatic import automatic_models
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.stores import store_for
 from autocache_refs.support.counters import summarise
@@ -12,6 +13,7 @@ from autocache_refs.support.counters import summarise
 
 def backends_in_use() -> list[str]:
     used = {controller.options().backend for found in declarations().values() for controller in found}
+    used |= {options.backend for options in automatic_models().values()}
     return sorted(used.intersection(settings.CACHES))
 
 

@@ -103,6 +103,8 @@ def _listed_lookups(cached: CachedModel, loader: ModelLoader) -> Iterator[dict[s
     for key in region.store.scan(head):
         name = key.removeprefix(head).removesuffix(loader.database.key_suffix).split(":")[0]
         with suppress(FieldDoesNotExist, ValidationError, ValueError, AttributeError):
+            if name.startswith("?"):
+                continue  # a query's
             if "=" in name:
                 pairs = (part.split("=") for part in name.split(","))
                 yield {each: values_named([meta.get_field(each)], text)[0] for each, text in pairs}

@@ -130,7 +130,8 @@ class Buffer:
             self._flush_and_close()
         except Exception as error:
             logger.warning("Write-backs of %s are still waiting: %r", self.region.label, error)
-            self._start_timer()
+            if _buffers.get((self.region, self.alias)) is self:  # or the alias may now mean another database
+                self._start_timer()
 
     def flush(self) -> int:
         """Raises StoreError if Redis cannot be read."""

@@ -12,10 +12,10 @@ from autocache_refs.reading.chooser import LoaderChooser
 from autocache_refs.reading.keys import ModelRegion
 from autocache_refs.reading.lists import ListLoader
 from autocache_refs.reading.model_loader import ModelLoader
+from autocache_refs.reading.queries.asking import ask_orm
 from autocache_refs.reading.rows import RowLoader, UniqueLoader
 from autocache_refs.schema.registry import controller_of
 from autocache_refs.schema.relations import Kind, Relation
-from autocache_refs.support.blocking import may_block
 from autocache_refs.support.resets import until_reset
 
 
@@ -59,8 +59,7 @@ class Accessor(ABC):
         wanted = [instance for instance in instances if self.loaded(instance) is None]
         for group in _grouped(wanted, lambda instance: instance._state.db):
             if not self.fill(group):
-                self.count_uncached()
-                prefetch_related_objects(group, self.name)
+                ask_orm(self.region, prefetch_related_objects, group, self.name)
         return [each for instance in instances for each in self.loaded(instance) or ()]
 
     def loaded(self, instance: Model) -> list[Model] | None:
@@ -85,14 +84,8 @@ class Accessor(ABC):
             return None
         return read_each(*self.entries_behind(instances, None), share=share)
 
-    def count_uncached(self) -> None:
-        may_block()
-        if self.region is not None:
-            self.region.counters.cache_disabled += 1
-
     def from_orm(self, instance: Model) -> Any:
-        self.count_uncached()
-        return queries.read_afresh(instance, self.name, many=self.relation.many)
+        return ask_orm(self.region, queries.read_afresh, instance, self.name, many=self.relation.many)
 
 
 class Uncached(Accessor):

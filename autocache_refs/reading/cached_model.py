@@ -1,6 +1,6 @@
 """Everything that one controller reads."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
@@ -13,6 +13,7 @@ from autocache_refs.entries.tiers import local_entry
 from autocache_refs.reading.accessors import Accessor, accessor_for, read_each
 from autocache_refs.reading.chooser import LoaderChooser
 from autocache_refs.reading.keys import ModelRegion
+from autocache_refs.reading.queries.asking import ask_orm
 from autocache_refs.reading.rows import RowLoader, UniqueLoader
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.schema.tables import lineage
@@ -49,10 +50,12 @@ class CachedModel:
         self._pk_of = attrgetter(self.model._meta.pk.attname)
         self.accessors: dict[str, Accessor] = {}
 
-    def _orm(self, using: str | None) -> Any:
+    def ask_orm(self, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        return ask_orm(self.region, call, *args, **kwargs)
+
+    def _orm(self, using: str | None, method: str, /, *args: Any, **kwargs: Any) -> Any:
         may_block()
-        self.counters.cache_disabled += 1
-        return self.model._default_manager.db_manager(using)
+        return self.ask_orm(getattr(self.model._default_manager.db_manager(using), method), *args, **kwargs)
 
     def _only(self, instances: list[Any]) -> Any:
         if not instances:
@@ -62,11 +65,11 @@ class CachedModel:
     def get(self, pk: Any, using: str | None) -> Any:
         loader = self.rows.loader(using)
         if loader is None:
-            return self._orm(using).get(pk=pk)
+            return self._orm(using, "get", pk=pk)
         try:
             key, name = loader.locate(pk)
         except Unnameable:
-            return self._orm(using).get(pk=pk)
+            return self._orm(using, "get", pk=pk)
         entry = local_entry(loader, key, name)
         if entry is None:
             (entry,) = read_entries(loader, [Read(pk, name, key)])
@@ -75,7 +78,7 @@ class CachedModel:
         instances = loader.build((entry,), loader.db)
         if len(instances) == 1:
             return instances[0]
-        return self._orm(using).get(pk=pk) if instances else self._only(instances)
+        return self._orm(using, "get", pk=pk) if instances else self._only(instances)
 
     def chooser_for(self, lookups: dict[str, Any]) -> tuple[LoaderChooser, Any]:
         """The chooser that answers a lookup by unique fields, and the subject to give its loader."""
@@ -90,7 +93,7 @@ class CachedModel:
         chooser, subject = self.chooser_for(lookups)
         found = read_each(chooser.loader(using), [subject])
         if found is None or len(found[0]) > 1:
-            return self._orm(using).get(**lookups)
+            return self._orm(using, "get", **lookups)
         return self._only(found[0])
 
     def _new_chooser(self, names: tuple[str, ...]) -> tuple[list[str], LoaderChooser]:
@@ -124,7 +127,7 @@ class CachedModel:
             return {}
         loader = self.rows.loader(using)
         if loader is None or (entries := loader.entries(wanted)) is None:
-            in_bulk: dict[Any, Any] = self._orm(using).in_bulk(wanted)
+            in_bulk: dict[Any, Any] = self._orm(using, "in_bulk", wanted)
             return in_bulk
         instances = loader.build(entries, loader.db)
         return dict(zip(map(self._pk_of, instances), instances, strict=True))

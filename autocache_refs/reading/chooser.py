@@ -14,13 +14,14 @@ from autocache_refs.reading.model_stamps import Uncacheable
 from autocache_refs.reading.selection import Selection
 from autocache_refs.schema.databases import database_for, primary_of, route_of
 from autocache_refs.support.blocking import may_block
-from autocache_refs.support.logs import warn
+from autocache_refs.support.logs import logger, warn
+from autocache_refs.support.recent import Recent
 from autocache_refs.support.resets import reset
 from autocache_refs.support.scopes import bypassing
 from autocache_refs.writing.connection_state import plain, state_of
 
-# Loaders are kept for this many tenants.
-MAX_STATES = 500
+# Loaders are kept for this many tenants, or answers of a manager.
+MAX_VARIED = 400
 
 
 def shared_state(read: str, primary: str) -> str | None:
@@ -53,11 +54,9 @@ class LoaderChooser:
         self.needs_thread = self.routed or region.keys_vary or not self.constant
         # A migration's models may not match the tables that are watched.
         self.off = region.off or self.model._meta.apps is not apps
-        if not self.off and not queries.is_transparent(manager):
-            self._give_up("its manager overrides get(), all(), filter() or in_bulk()")
-            self.off = True
+        self.off = self.off or not queries.is_transparent(manager)
         self._loaders: dict[Any, ModelLoader | None] = {}
-        self._by_state: dict[tuple[Any, str], ModelLoader | None] = {}
+        self._varied: Recent[ModelLoader] = Recent(MAX_VARIED)
 
     def loader(self, using: str | None, instance: Model | None = None) -> Any:
         """None if the ORM is to answer."""
@@ -84,12 +83,11 @@ class LoaderChooser:
             return loader
         if not (state := shared_state(loader.db, loader.database.alias)):
             return None if state is None else loader
-        try:
-            return self._by_state[route, state]
-        except KeyError:
-            if len(self._by_state) >= MAX_STATES:
-                self._by_state.clear()
-            return self._by_state.setdefault((route, state), self._for_route(route, state, instance))
+        if (found := self._varied.get((route, state))) is None and (
+            found := self._for_route(route, state, instance)
+        ):
+            self._varied.put((route, state), found)
+        return found
 
     def _for_route(self, route: Any, state: str, instance: Model | None) -> ModelLoader | None:
         read, write = (route, route) if isinstance(route, str) else route
@@ -105,16 +103,23 @@ class LoaderChooser:
         state = "" if write is None else shared_state(read, primary_of(write))
         if state is None:
             return None
-        return self._build(lambda: first.pop() if first else get_queryset(), read, write, state, instance)
+        identity = queries.identity_of_queryset(first[0])
+        key = identity and (read, write, state, identity)
+        if key and (loader := self._varied.get(key)) and loader.db_settings["NAME"] == loader.db_name:
+            loader.never_repeats = None
+            return loader
+        loader = self._build(lambda: first.pop() if first else get_queryset(), read, write, state, instance)
+        return self._varied.put(key, loader) if key and loader and loader.selection.pure else loader
 
     def _build(
         self, get_queryset: Callable[[], Any], read: str, write: str | None, state: str, instance: Any
     ) -> ModelLoader | None:
         may_block()
         if write is None:
-            self._give_up(
+            reason = (
                 f"no router says whether {read!r} is a replica; let db_for_write() name its primary, or it"
             )
+            warn("Reads of %s go to the database, because %s.", self.model._meta.label, reason)
             return None
         connections[write]  # raises Django's own error for an unknown alias
         database = database_for(write)
@@ -137,4 +142,4 @@ class LoaderChooser:
 
     def _give_up(self, reason: str) -> None:
         if reason:
-            warn("Reads of %s go to the database, because %s.", self.model._meta.label, reason)
+            logger.debug("Reads of %s are left to its manager, because %s.", self.model._meta.label, reason)

@@ -7,6 +7,7 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import partial
 from inspect import getattr_static
+from itertools import chain
 from typing import Any
 from uuid import UUID
 
@@ -17,7 +18,8 @@ from django.db.models.fields.files import FileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.signals import post_init, pre_init
 
-from autocache_refs.internals.queries import Compiled, convert, converters, from_db_of
+from autocache_refs.internals.queries import Compiled, conversion_steps, convert, converters, from_db_of
+from autocache_refs.internals.stock import is_stock
 from autocache_refs.schema.values import is_builtin
 from autocache_refs.store.entry import Entry, Row
 from autocache_refs.support.blocking import may_block
@@ -41,6 +43,13 @@ def own_copy(rows: list[Row]) -> list[Row]:
         return memoryview(bytes(value)) if isinstance(value, memoryview) else deepcopy(value)
 
     return [tuple(map(copy, row)) for row in rows]
+
+
+def own_rows(entry: Entry) -> list[Row]:
+    """For an entry whose rows are handed over as they are. Most hold nothing that could be changed."""
+    if entry.decoded is None:
+        entry.decoded = _IMMUTABLE.issuperset(map(type, chain.from_iterable(entry.rows)))
+    return list(entry.rows) if entry.decoded else own_copy(entry.rows)
 
 
 def _unpatched(function: Any) -> bool:
@@ -77,6 +86,8 @@ class Builder:
         columns = Compiled(QuerySet(model).order_by(), connection).columns
         self.model, self.columns, self.primary = model, columns, connection.alias
         self.names = [column.target.attname for column in columns]
+        stock = all(is_stock(column.target, "get_db_converters") for column in columns)
+        self.steps = conversion_steps(columns, connection) if stock else None
         self.from_db = from_db_of(model)
         self.inert = _is_inert(model) and all(_converts_purely(column, connection) for column in columns)
 
@@ -102,6 +113,9 @@ class Builder:
                 instances.append(instance)
         return instances
 
+    def _convert(self, rows: list[Row]) -> list[list[Any]]:
+        return convert(rows, self.columns, connections[self.primary], self.steps)
+
     def _has_receivers(self) -> bool:
         return pre_init.has_listeners(self.model) or post_init.has_listeners(self.model)
 
@@ -109,13 +123,13 @@ class Builder:
         if not rows:
             return []
         may_block()
-        converted = convert(own_copy(rows), self.columns, connections[self.primary])
+        converted = self._convert(own_copy(rows))
         return [self.from_db(db, self.names, values) for values in converted]
 
     def _templates(self, rows: list[Row]) -> list[Template] | bool:
         """False if some value can be neither shared nor copied exactly."""
         templates = []
-        for values in convert(rows, self.columns, connections[self.primary]) if rows else ():
+        for values in self._convert(rows) if rows else ():
             attributes = {"_state": None, **dict(zip(self.names, values, strict=True))}
             mutable = []
             if not _IMMUTABLE.issuperset(map(type, values)):

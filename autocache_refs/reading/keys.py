@@ -41,11 +41,14 @@ def state_suffix(state: str) -> str:
 
 
 class ModelRegion(Region):
-    def __init__(self, model: type[Model], options: Options, make_key: Callable[[Any], str] | None) -> None:
-        """`make_key` is the controller's, if it has been overridden."""
+    def __init__(
+        self, model: type[Model], options: Options, make_key: Callable[[Any], str] | None, name: str = ""
+    ) -> None:
+        """`make_key` is the controller's, if it has been overridden, and `name` is its attribute."""
         check_backend(model, options)
         super().__init__(model._meta.label, options)
         self.model, self.make_key = model, make_key
+        self.wish = (self.label, name)
         self.keys_vary |= make_key is not None
         self._head = default_key(model, KeyName())
         self._full_head = (

@@ -7,10 +7,11 @@ from typing import Any
 from django.db import connections
 
 from autocache_refs.internals import queries
+from autocache_refs.internals.selects import Columns, tracing
 from autocache_refs.reading.instances import Builder, own_copy
 from autocache_refs.reading.keys import ModelRegion, state_suffix
 from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched
-from autocache_refs.reading.sql import analyse
+from autocache_refs.reading.sql import analyse, names_the_clock
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.tables import bare_name, watched
@@ -45,18 +46,18 @@ class Selection:
         backend = region.store.alias
         if not queries.is_replayable(queryset):
             raise Uncacheable("its queryset class overrides how rows are found or returned")
-        compiled = queries.Compiled(queryset, connection)
+        with tracing(connection) as trace:
+            compiled = queries.Compiled(queryset, connection)
+        self.pure = trace.pure
         if not compiled.sql:
             raise Uncacheable("")  # the ORM answers that without a query too
         try:
             params = dumps(tuple(compiled.params)).hex()
         except Exception as error:
             raise Uncacheable(f"its parameters cannot be compared ({error})") from None
-        analysis = analyse(compiled.sql)
-        if analysis.impurity:
-            raise Uncacheable(
-                f"its SQL contains {analysis.impurity}, whose result can change without a write"
-            )
+        analysis = analyse(compiled.sql, frozenset(trace.aliases))
+        if impurity := analysis.impurity or names_the_clock(compiled.sql, compiled.params):
+            raise Uncacheable(f"its SQL contains {impurity}, whose result can change without a write")
         self.region, self.database, self.db, self.varies = region, database, db, varies
         self.queryset, self.columns = queryset, compiled.columns
         self.stamps = model_stamps(queryset.model, database.realm, backend)
@@ -75,6 +76,8 @@ class Selection:
         self.pk_positions = [compiled.position(field) for field in queryset.model._meta.pk_fields]
         if queries.selects_only_fields(queryset):
             self.build = _builder(queryset.model, database.alias).build  # type: ignore[method-assign]
+        else:
+            self._known = Columns(compiled.compiler)
 
     def _joined(self, quoted: list[str], backend: str) -> list[str]:
         """The tables read for more than the instance's own row."""
@@ -89,4 +92,8 @@ class Selection:
     def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
         """The instances of all these entries, in one list."""
         may_block()
-        return [each for entry in entries for each in queries.replay(self.queryset, own_copy(entry.rows), db)]
+        return [
+            each
+            for entry in entries
+            for each in queries.replay(self.queryset, own_copy(entry.rows), db, self._known)
+        ]

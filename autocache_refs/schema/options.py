@@ -14,6 +14,8 @@ from autocache_refs.support import validators as v
 from autocache_refs.support.conf import config
 from autocache_refs.support.resets import until_reset
 
+DEFAULT_TIMEOUT = 3600
+
 
 class Mode(StrEnum):
     """How a controller uses the cache. Writes invalidate in every mode."""
@@ -36,6 +38,7 @@ class Options:
     eviction: type[EvictionPolicy] = DEFAULT_POLICY
     max_dirty: int = 1000
     flush_interval: float = 10
+    automatic: bool = False
 
 
 VALIDATORS: dict[str, v.Validator] = {
@@ -49,6 +52,7 @@ VALIDATORS: dict[str, v.Validator] = {
     "eviction": policy_class,
     "max_dirty": v.positive(v.count),
     "flush_interval": v.positive(v.seconds),
+    "automatic": v.instance_of(bool, "True or False"),
 }
 
 
@@ -69,10 +73,17 @@ def overrides() -> dict[str, dict[str, Any]]:
     }
 
 
-def options_for(model: type[Model], declared: Mapping[str, Any]) -> Options:
+def chosen_options(model: type[Model], declared: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings go over what a controller declares, and a narrower pattern over a wider one."""
     meta, patterns = model._meta, overrides()
-    chosen = {**declared, **patterns.get(f"{meta.app_label.lower()}.*", {})}
-    chosen |= patterns.get(meta.label.lower(), {})
+    chosen = {**declared, **patterns.get("*", {})}
+    if declared.get("automatic") is False:
+        chosen["automatic"] = False  # a model that opts out has a reason, which "*" does not know
+    return chosen | patterns.get(f"{meta.app_label.lower()}.*", {}) | patterns.get(meta.label.lower(), {})
+
+
+def options_for(model: type[Model], declared: Mapping[str, Any]) -> Options:
+    meta, chosen = model._meta, chosen_options(model, declared)
     if not config().ENABLED:
         chosen["mode"] = Mode.OFF
     options = Options(**chosen)

@@ -10,7 +10,7 @@ from django.core.exceptions import FieldDoesNotExist
 from django.db.models import ForeignKey, ManyToManyField, Model
 from django.db.models.fields import related_descriptors as descriptors
 
-from autocache_refs.schema.values import is_stock
+from autocache_refs.internals.stock import is_stock
 
 
 class Kind(Enum):

@@ -7,6 +7,7 @@ only writes must arrive at the same answer as one that reads.
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from django.apps import apps
@@ -15,6 +16,7 @@ from django.core.exceptions import FieldDoesNotExist, ImproperlyConfigured
 from django.db.models import F, Model
 
 from autocache_refs.internals.queries import is_constant
+from autocache_refs.schema.automatic import automatic_models
 from autocache_refs.schema.registry import declarations
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.support.conf import config
@@ -47,7 +49,6 @@ class WatchedTables:
     def __init__(self) -> None:
         self.tables: dict[str, Table] = {}
         self.by_bare_name: dict[str, list[Table]] = {}
-        self._mentions: re.Pattern[str] | None = None
 
     def watch(self, model: Any, backend: str) -> None:
         for each in lineage(model):
@@ -61,8 +62,11 @@ class WatchedTables:
     def finish(self) -> None:
         for table in self.tables.values():
             self.by_bare_name.setdefault(bare_name(table.name), []).append(table)
-        if names := sorted(self.by_bare_name, key=len, reverse=True):
-            self._mentions = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)")
+
+    @cached_property
+    def _mentions(self) -> re.Pattern[str] | None:
+        names = sorted(self.by_bare_name, key=len, reverse=True)
+        return re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)") if names else None
 
     def mentioned_in(self, sql: str) -> set[Table]:
         names = set(self._mentions.findall(sql.lower())) if self._mentions else ()
@@ -139,15 +143,32 @@ def watched() -> WatchedTables:
     extra = extra_models()
     for backend, controllers in by_backend.items():
         _watch_controllers(result, controllers, backend)
+    automatic = automatic_models()
+    # A query may join any of them, and is kept in one cache.
+    backends = {options.backend for options in automatic.values()}.intersection(settings.CACHES)
+    for model in automatic:
+        _watch_automatic(result, model, backends)
     for model in extra:
-        for backend in by_backend:
+        for backend in {*by_backend, *backends}:
             result.watch(model, backend)
     result.finish()
     return result
 
 
+def _watch_automatic(result: WatchedTables, model: Any, backends: set[str]) -> None:
+    """A query may be narrowed by any foreign key, or by the object id of a generic one."""
+    meta = model._meta
+    for backend in backends:
+        result.watch(model, backend)
+    ids = {getattr(each, "fk_field", None) for each in meta.private_fields}
+    for each in meta.local_concrete_fields if backends else ():
+        if (each.is_relation or each.name in ids) and not each.primary_key:
+            result.tables[meta.db_table].links.setdefault(each.column, each)
+
+
 def _watch_controllers(result: WatchedTables, controllers: list[Any], backend: str) -> None:
-    managers, throughs, lists = set(), set(), []
+    managers, lists = set(), []
+    throughs: set[Any] = set()
     for controller in controllers:
         model = controller.model
         managers |= {(model, is_constant(each)) for each in (model._default_manager, model._base_manager)}
@@ -156,7 +177,7 @@ def _watch_controllers(result: WatchedTables, controllers: list[Any], backend: s
             if related is not None:
                 manager = related._default_manager if relation.many else related._base_manager
                 managers.add((related, is_constant(manager)))
-                throughs |= {relation.through} - {None}
+                throughs.update(_steps(relation.field))
                 lists += [relation] if relation.link else []
     for each in sorted(_may_join(managers) | throughs, key=lambda each: each._meta.label):
         result.watch(each, backend)

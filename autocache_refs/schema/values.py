@@ -5,23 +5,21 @@ An *identity* lumps them together, for stamps: two values that select the same r
 identity, whatever the collation. Sharing a stamp by accident only costs a miss.
 """
 
-import os
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
-from inspect import getattr_static
+from enum import Enum
 from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
 
-import django
 from django.db.models import Model
 
+from autocache_refs.internals.stock import is_stock
 from autocache_refs.support.blocking import may_block
 from autocache_refs.support.keys import escape
 
-_DJANGO = os.path.dirname(django.__file__) + os.sep
 _PLAIN = (int, str, bytes, float, Decimal, UUID, date, datetime, time, timedelta)
 _strip_ignorable = re.compile(r"[^a-z0-9]").sub
 
@@ -38,19 +36,6 @@ def underlying(field: Any) -> Any:
 
 def is_builtin(thing: Any) -> bool:
     return str(thing.__module__).startswith("django.")
-
-
-def is_stock(thing: Any, *names: str) -> bool:
-    """Whether each of these attributes, if it is there, is as Django wrote it."""
-    for name in names:
-        found = getattr_static(thing, name, None)
-        found = (
-            getattr(found, "func", None) or getattr(found, "fget", None) or getattr(found, "__func__", found)
-        )
-        code = getattr(found, "__code__", None)  # which functools.wraps() does not copy
-        if found is not None and not (code and code.co_filename.startswith(_DJANGO)):
-            return False
-    return True
 
 
 def is_decided_by_value(field: Any) -> bool:
@@ -108,7 +93,7 @@ def lookup_name_of(fields: Sequence[Any], values: Sequence[Any]) -> str:
     for field, value in zip(fields, values, strict=True):
         if not is_builtin(type(underlying(field))):
             may_block()
-            if type(value) not in _PLAIN:
+            if type(value) not in _PLAIN and not isinstance(value, Enum):
                 raise Unnameable
     return name_of(fields, values)
 

@@ -195,6 +195,12 @@ class Store(ABC):
     def take(self, stamps: Sequence[str], timeout: float | None, claim: Claim | None) -> tuple[Tokens, bool]:
         """Read stamps, creating those that are missing, and say whether the claim, if any, was won."""
 
+    def take_then_fetch(
+        self, stamps: Sequence[str], timeout: float | None, others: Sequence[str]
+    ) -> tuple[Tokens, Tokens]:
+        """Take stamps, and only then read others."""
+        return self.take(stamps, timeout, None)[0], self.fetch((), others).tokens
+
     @abstractmethod
     def put(self, items: Sequence[Item], claimed: str | None) -> None:
         """Store entries, and give up a claim."""

@@ -19,6 +19,7 @@ class Config:
     REPLICAS: dict[str, str] = field(default_factory=dict)
     SAME_DATABASE: dict[str, str] = field(default_factory=dict)
     MAX_LIST_SIZE: int = 10_000
+    MAX_RESULT_SIZE: int = 1024 * 1024
     LOCAL_SIZE: int = 32 * 1024 * 1024
     LOCAL_MAX_LAG: float = 0.1
     JOURNAL_LENGTH: int = 10_000
@@ -46,12 +47,13 @@ def _function(value: Any) -> Any:
 
 VALIDATORS: dict[str, v.Validator] = {
     "ENABLED": v.instance_of(bool, "True or False"),
-    "MODELS": v.dict_of(dict, "a dict from 'app.Model' or 'app.*' to a dict of options"),
+    "MODELS": v.dict_of(dict, "a dict from 'app.Model', 'app.*' or '*' to a dict of options"),
     "WATCH": v.strings,
     "FOLLOW": v.strings,
     "REPLICAS": v.dict_of(str, "a dict from a replica's database alias to its primary's"),
     "SAME_DATABASE": v.dict_of(str, "a dict from a database alias to another alias of that database"),
     "MAX_LIST_SIZE": v.count,
+    "MAX_RESULT_SIZE": v.count,
     "LOCAL_SIZE": v.count,
     "LOCAL_MAX_LAG": v.seconds,
     "JOURNAL_LENGTH": v.positive(v.count),

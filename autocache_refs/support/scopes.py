@@ -1,7 +1,7 @@
 """Per-context switches: scopes, within which the local tier is trusted, and bypass."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import _GeneratorContextManager, contextmanager
 from contextvars import ContextVar
 from math import inf
 from time import monotonic
@@ -11,10 +11,12 @@ from typing import Any
 class Scope:
     """A request or task. Its reads must reflect every write that finished before `since`."""
 
-    __slots__ = ("outer", "since")
+    __slots__ = ("may_lock", "outer", "since")
 
-    def __init__(self, outer: "Scope | None" = None) -> None:
+    def __init__(self, outer: "Scope | None" = None, method: str = "GET") -> None:
         self.outer = outer
+        # Such a request may hold a lock that is not the database's, and then act on what it reads.
+        self.may_lock: bool = method not in ("GET", "HEAD") or (outer is not None and outer.may_lock)
         self.since = monotonic()
 
 
@@ -33,10 +35,14 @@ def renew_scope() -> None:
             active = active.outer
 
 
-@contextmanager
-def scope() -> Iterator[None]:
+def scope() -> "_GeneratorContextManager[None]":
     """Treat a block as a request: its reads share one check for other processes' writes."""
-    opened = Scope(current_scope.get())
+    return request_scope("GET")
+
+
+@contextmanager
+def request_scope(method: str) -> Iterator[None]:
+    opened = Scope(current_scope.get(), method)
     token = current_scope.set(opened)
     try:
         yield
@@ -64,7 +70,9 @@ def begin_request(**kwargs: Any) -> None:
     # Under ASGI a receiver runs in a copy of the context, so the handler is wrapped instead.
     if "scope" not in kwargs:
         end_request()
-        current_scope.set(_RequestScope(current_scope.get()))
+        current_scope.set(
+            _RequestScope(current_scope.get(), (kwargs.get("environ") or {}).get("REQUEST_METHOD", "GET"))
+        )
 
 
 def end_request() -> None:

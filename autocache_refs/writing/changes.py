@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from autocache_refs.internals.writes import OrmWrite, Values
+from autocache_refs.internals.conditions import Values
+from autocache_refs.internals.writes import OrmWrite
 from autocache_refs.schema.catalogue.facts import (
     ANY_COLUMN,
     DELETE,

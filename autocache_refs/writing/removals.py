@@ -6,8 +6,9 @@ RETURNING names the rows, and the statement stays the single, atomic one that Dj
 
 from typing import Any
 
+from autocache_refs.internals.conditions import MAX_VALUES
 from autocache_refs.internals.queries import convert
-from autocache_refs.internals.writes import MAX_VALUES, OrmWrite
+from autocache_refs.internals.writes import OrmWrite
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.values import identity_of
 from autocache_refs.writing.changes import Change

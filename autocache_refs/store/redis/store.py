@@ -120,6 +120,29 @@ class RedisStore(RedisAccess):
             tokens = plain.take(self.topology, keys, timeout)
         return [tokens[key] for key in keys], won
 
+    def take_then_fetch(
+        self, stamps: Sequence[str], timeout: float | None, others: Sequence[str]
+    ) -> tuple[Tokens, Tokens]:
+        return self._take_then_fetch(stamps, timeout, others) or super().take_then_fetch(
+            stamps, timeout, others
+        )
+
+    @guarded()
+    def _take_then_fetch(
+        self, stamps: Sequence[str], timeout: float | None, others: Sequence[str]
+    ) -> tuple[Tokens, Tokens] | None:
+        """One server runs commands in the order sent, so there one round trip will do."""
+        if not (self.topology.single and self._may_script()):
+            return None
+        keys, after = [self.prefix + stamp for stamp in stamps], [self.prefix + stamp for stamp in others]
+        groups = self.topology.groups(keys)
+        jobs: list[Job] = [(group[0], partial(_taking, scripts.TAKE, group, timeout, ())) for group in groups]
+        *taken, fetched = self._run([*jobs, (after[0], (b"MGET", *after))])
+        if not self._scripts_ran(taken):
+            return None
+        tokens, later = by_key(groups, taken)[1], by_key([after], [fetched])[1]
+        return [tokens[key] for key in keys], [later[key] for key in after]
+
     def _won(self, claim: Claim, claimed: Reply, stored: Reply) -> bool:
         if checked(claimed) is None:
             return False

@@ -1,0 +1,21 @@
+"""Telling Django's own code from what a site or another package has put in its place."""
+
+import os
+from inspect import getattr_static
+from typing import Any
+
+import django
+
+_DJANGO = os.path.dirname(django.__file__) + os.sep
+
+
+def is_stock(thing: Any, *names: str) -> bool:
+    """Whether each of these attributes, if it is there, is as Django wrote it."""
+    for name in names:
+        if (found := getattr_static(thing, name, None)) is not None:
+            for inner in ("func", "fget", "__func__"):
+                found = getattr(found, inner, found)
+            code = getattr(found, "__code__", None)  # which functools.wraps() does not copy
+            if not (code and code.co_filename.startswith(_DJANGO)):
+                return False
+    return True

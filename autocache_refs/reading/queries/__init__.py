@@ -1,0 +1,1 @@
+"""Any query as an entry: automatic models, and `Model.cache.filter()`."""

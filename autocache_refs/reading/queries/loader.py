@@ -1,0 +1,123 @@
+"""One query with its values, and how its entry is loaded."""
+
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+from django.db import DEFAULT_DB_ALIAS, connections
+
+from autocache_refs.entries.fill import Fill
+from autocache_refs.entries.loader import Loader, Read
+from autocache_refs.internals.joins import Joins
+from autocache_refs.internals.queries import run
+from autocache_refs.internals.selects import Compilation
+from autocache_refs.reading.keys import KeyName, ModelRegion, state_suffix
+from autocache_refs.reading.model_stamps import forgo_if_unwatchable
+from autocache_refs.reading.queries.narrowing import Narrowing
+from autocache_refs.reading.queries.parameters import own_copy
+from autocache_refs.reading.queries.structures import Structure
+from autocache_refs.schema.databases import Database, route_of
+from autocache_refs.schema.stamps import stamps_of
+from autocache_refs.store.entry import Row
+from autocache_refs.support.conf import config
+
+
+class QueryLoader(Loader):
+    region: ModelRegion
+
+    def __init__(
+        self,
+        region: ModelRegion,
+        database: Database,
+        structure: Structure,
+        compiler: Any,
+        compilation: Compilation,
+        tables: Counter[str],
+        name: str,
+        state: str,
+    ) -> None:
+        """`name` is a digest of the SQL and its parameters. Raises Uncacheable."""
+        super().__init__(region, [database])
+        connection = compiler.connection
+        self.database, self.structure, self.name, self.tables = (
+            database,
+            structure,
+            KeyName(f"?{name}"),
+            list(tables),
+        )
+        self.sql, self.params = structure.shared(compilation.sql), own_copy(compilation.params)
+        self.width = compiler.col_count if vars(compiler).get("has_extra_select") else None
+        self.db, self.model = connection.alias, compiler.query.model
+        self.fingerprint = (
+            f"{database.fingerprint} {connection.Database.__name__} {connection.timezone_name}{state}"
+        )
+        self.write_stamps = [stamps_of(database.realm, table).writes for table in tables]
+        self.narrowing = Narrowing(Joins(compiler, compilation.trace), tables, connection, database.realm)
+        self._suffix = state_suffix(state) + database.key_suffix
+        self._key = None if region.keys_vary else self.key()
+        self.unpaid = False  # whether it has been filled and not hit since
+
+    def key(self) -> str:
+        """Raises Unnameable."""
+        return getattr(self, "_key", None) or self.region.key(self.name, self.name, self._suffix)
+
+    def prepare(self, read: Read) -> None:
+        spread = self.store.spread
+        read.stamps = self.narrowing.certain(zlib.crc32(self.name.encode()) % spread if spread > 1 else 0)
+
+    def extra_stamps(self) -> Sequence[str]:
+        return self.narrowing.possible()
+
+    def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
+        (read,) = reads
+        connection, structure = connections[self.database.alias], self.structure
+        if reason := self._may_lag() or forgo_if_unwatchable(fill, connection, self.tables):
+            structure.reason = reason
+            fill.tokens.clear()
+        started = perf_counter()
+        rows = run(connection, self.sql, self.params)
+        structure.timed(perf_counter() - started)
+        if self.width is not None:
+            rows = [row[: self.width] for row in rows]
+        if not _is_small(rows):
+            read.storable = False
+            structure.reason = "its result is larger than AUTOCACHE['MAX_LIST_SIZE'] or ['MAX_RESULT_SIZE']"
+            read.stamps += self.narrowing.witnesses
+        elif fill.has(read.stamps):
+            remaining = self.narrowing.remaining(rows, connection)
+            fill.take_late(remaining, self.narrowing.witnesses)
+            read.stamps += remaining
+        return [rows]
+
+    def _may_lag(self) -> str | None:
+        """The compiler is told an alias, and not whether a router chose it as a replica."""
+        alias = self.db
+        if alias == DEFAULT_DB_ALIAS or alias != self.database.alias or alias in config().REPLICAS:
+            return None
+        read, write = route_of(self.model, None)
+        if write == alias or (read == write == DEFAULT_DB_ALIAS):
+            return None
+        return f"{alias!r} may be a replica (map it to its primary, or to itself, in AUTOCACHE['REPLICAS'])"
+
+
+def _is_small(rows: list[Row]) -> bool:
+    settings = config()
+    if len(rows) > settings.MAX_LIST_SIZE:
+        return False
+    return sum(map(_size, rows)) <= settings.MAX_RESULT_SIZE
+
+
+def _size(values: Any) -> int:
+    """Text and bytes by their length, and anything else as eight bytes."""
+    size = 0
+    for value in values:
+        kind = type(value)
+        if kind is str or kind is bytes or kind is memoryview:
+            size += len(value)
+        elif kind is list or kind is dict:
+            size += len(repr(value))
+        else:
+            size += 8
+    return size

@@ -1,0 +1,103 @@
+"""What is known of the queries that differ only in their values: how they fare, and whether caching pays."""
+
+import re
+from collections.abc import Callable, Hashable
+from time import monotonic
+from typing import NamedTuple
+
+from autocache_refs.internals.selects import Columns
+from autocache_refs.support.recent import Recent
+from autocache_refs.support.resets import on_reset
+
+# The bytes, roughly, that a process spends on structures, and on remembering which values it has seen.
+BUDGET = 16 * 1024 * 1024
+MAX_SEEN = 100_000
+# Fills of new values without a hit, after which a value is filled only when it comes again.
+MAX_NOVEL = 64
+# Fills of entries that were invalidated before their first hit, after which none is made for a while.
+MAX_WASTED = 16
+RETRIES = 2
+FIRST_REST, LONGEST_REST = 0.5, 8.0
+
+NEVER_REPEATS = "its values seldom repeat (if one is the time, round it)"
+OFTEN_WRITTEN = (
+    "its entries are invalidated before they are read again (filter by a key, or turn automatic off)"
+)
+
+_mask_literals = re.compile(r"""("[^"]*"|`[^`]*`)|'(?:[^']|'')*'|\b\d+(?:\.\d+)?\b""").sub
+_fold_lists = re.compile(r"%s(?:, %s)+").sub
+
+_seen: Recent[bool] = Recent(MAX_SEEN)
+structures: Recent["Structure"] = Recent(BUDGET)
+on_reset(_seen.clear)
+on_reset(structures.clear)
+
+
+class QueryEvent(NamedTuple):
+    structure: "Structure"
+    tier: str | None  # None if the cache was not looked at
+    reason: str | None
+
+
+# Told of each query, while `counters.observers` has somebody.
+query_observers: list[Callable[[QueryEvent], None]] = []
+
+
+class Structure:
+    def __init__(self, label: str, sql: str) -> None:
+        self.label, self.sql = label, sql
+        self.columns: Columns | None = None  # set if its queries need not be compiled again
+        self.hits = self.fills = self.uncached = 0
+        self.reason: str | None = None  # why the latest query that was not cached was not
+        self.compile_seconds = self.query_seconds = 0.0
+        self.novel = self.wasted = 0
+        self.rest, self.rests_until = FIRST_REST, 0.0
+
+    def text(self) -> str:
+        """The SQL, with no value in it."""
+        return _fold_lists("%s, ...", _mask_literals(lambda match: match[1] or "%s", self.sql))
+
+    def shared(self, sql: str) -> str:
+        return self.sql if sql == self.sql else sql
+
+    def timed(self, seconds: float) -> None:
+        self.query_seconds += (seconds - self.query_seconds) / (4 if self.query_seconds else 1)
+
+    def seconds_saved_by_a_hit(self) -> float:
+        """An estimate, from this process's own fills."""
+        return self.query_seconds + (self.compile_seconds if self.columns else 0)
+
+    # Backing off.
+
+    def hit(self) -> None:
+        self.hits += 1
+        if self.novel or self.wasted:
+            self.novel, self.wasted = max(self.novel - 2, 0), max(self.wasted - 1, 0)
+            self.rest, self.rests_until = FIRST_REST, 0.0
+
+    def filled(self, *, novel: int, wasted: bool) -> None:
+        self.fills += 1
+        self.novel += novel
+        self.wasted += wasted
+        if (wasted and self.wasted >= MAX_WASTED) or (novel and self.novel >= MAX_NOVEL):
+            self.rests_until, self.rest = monotonic() + self.rest, min(2 * self.rest, LONGEST_REST)
+
+    def is_resting(self) -> bool:
+        if not self.rests_until:
+            return False
+        if monotonic() < self.rests_until:
+            return True
+        self.rests_until = 0.0
+        self.novel, self.wasted = min(self.novel, MAX_NOVEL - RETRIES), min(self.wasted, MAX_WASTED - RETRIES)
+        return False
+
+    def declines(self, values: Hashable | None) -> str | None:
+        """Why not to fill now. `values` are given unless this process has filled them before."""
+        if not self.is_resting():
+            return None
+        if self.wasted >= MAX_WASTED:
+            return OFTEN_WRITTEN
+        if values is None or _seen.get(mark := hash((self, values))):
+            return None
+        _seen.put(mark, True)
+        return NEVER_REPEATS
