@@ -79,8 +79,8 @@ CACHED = {
         Publisher.objects.values_list("name").union(Tag.objects.order_by().values_list("name"))
     ),
     "filtered relation": lambda book: list(
-        Person.objects.annotate(long=FilteredRelation("books", condition=Q(books__pages__gt=1))).values(
-            "long__title"
+        Person.objects.annotate(thick=FilteredRelation("books", condition=Q(books__pages__gt=1))).values(
+            "thick__title"
         )
     ),
     "case": lambda book: list(Book.objects.order_by(Case(When(pages=3, then=1), default=2))),

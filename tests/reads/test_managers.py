@@ -88,8 +88,9 @@ def test_select_related_and_annotations(shelf):
         assert (box.size, box.maker.name) == (1, "b")
 
 
-def test_a_queryset_that_overrides_get_is_left_to_the_orm(shelf, caplog):
+def test_a_queryset_that_overrides_get_is_left_to_the_orm(shelf):
     sign = m.Sign.objects.create(shelf=shelf, text="quiet")
     assert [m.Sign.cache.get(sign.pk).text for _ in range(2)] == ["QUIET", "QUIET"]
-    assert caplog.text.count("Reads of testapp.Sign go to the database") == 1
+    with queries(0):
+        m.Sign.cache.get(sign.pk)
     assert cache.get(m.Sign.cache.make_key(sign.pk)) is None
