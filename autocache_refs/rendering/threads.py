@@ -6,11 +6,15 @@ import queue
 import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from multiprocessing.pool import ApplyResult
 from types import FrameType
 from typing import Any
 
 from autocache_refs.entries.recording import Refusal, recording
+from autocache_refs.store.stores import open_stores
+from autocache_refs.support.counters import snapshot
+from autocache_refs.writing.tracker import Tracker, onlookers
 
 # The ways to hand work over, and to collect it from a thread that was already running.
 _DOORS = (
@@ -18,12 +22,12 @@ _DOORS = (
     (ThreadPoolExecutor, "submit"),
     (Future, "result"),
     (ApplyResult, "wait"),
-    (threading.Event, "wait"),
-    (threading.Condition, "wait"),
     (queue.Queue, "put"),
     (queue.Queue, "get"),
     (asyncio.Queue, "put_nowait"),
 )
+# These may be a way to collect work, or may only keep threads in step.
+_WAITS = ((threading.Event, "wait"), (threading.Condition, "wait"))
 _PLUMBING = frozenset({"threading", "concurrent", "queue", "multiprocessing", __name__})
 # The first two take the context along. The others use threads and queues for connections and for reports.
 _HARMLESS = frozenset(
@@ -40,6 +44,8 @@ _HARMLESS = frozenset(
     }
     | {"sentry_sdk", "opentelemetry", "debug_toolbar"}
 )
+
+_waits: dict[int, list[bool]] = {}  # for each one under way, whether a query has run since it began
 
 
 def _asker(frame: FrameType | None) -> str:
@@ -69,6 +75,41 @@ def _watching(method: Any) -> Any:
     return door
 
 
+def _hits() -> int:
+    return sum(count for name, count in snapshot().items() if name.endswith("_hits"))
+
+
+def _watching_wait(method: Any) -> Any:
+    """A wait counts as handing work over if any thread of this process read something meanwhile."""
+
+    @functools.wraps(method)
+    def wait(*args: Any, **kwargs: Any) -> Any:
+        active = recording.get()
+        if active is None or active.refusal is not None or _asker(sys._getframe(1)) in _HARMLESS:
+            return method(*args, **kwargs)
+        queried = [False]
+        _waits[id(queried)] = queried
+        hits = _hits()
+        try:
+            return method(*args, **kwargs)
+        finally:
+            del _waits[id(queried)]
+            if queried[0] or _hits() != hits:
+                active.refuse(Refusal("it waited for another thread", method.__qualname__))
+
+    return wait
+
+
+def _on_statement(tracker: Tracker, sql: Any) -> None:
+    if _waits and not any(table in str(sql) for table in _cache_tables()):
+        for queried in list(_waits.values()):
+            queried[0] = True
+
+
+def _cache_tables() -> list[str]:
+    return [store.params["LOCATION"] for store in list(open_stores.values()) if store.in_database]
+
+
 def _on_greenlet(greenlet: object) -> None:
     if (active := recording.get()) is not None:
         active.refuse(Refusal("it handed work to another thread", "a greenlet"))
@@ -77,6 +118,11 @@ def _on_greenlet(greenlet: object) -> None:
 @functools.cache
 def watch_threads() -> None:
     for owner, name in _DOORS:
-        setattr(owner, name, _watching(getattr(owner, name)))
+        with suppress(TypeError):  # gevent's are built in
+            setattr(owner, name, _watching(getattr(owner, name)))
+    for owner, name in _WAITS:
+        with suppress(TypeError):
+            setattr(owner, name, _watching_wait(getattr(owner, name)))
+    onlookers.append(_on_statement)
     if (gevent := sys.modules.get("gevent")) is not None:
         gevent.Greenlet.add_spawn_callback(_on_greenlet)

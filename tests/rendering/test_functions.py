@@ -4,7 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context
 from decimal import Decimal
-from queue import Queue
+from queue import Queue, SimpleQueue
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -186,6 +186,31 @@ def test_work_in_another_thread_is_not_stored(each_store):
             assert "another thread" in last_reason()
     jobs.put(None)
     worker.join()
+
+
+@pytest.mark.parametrize("work", [Person.objects.count, lambda: Person.cache.get_many([1]), int])
+def test_waiting_for_a_thread_matters_if_it_read_something(on_redis, work):
+    jobs, done = SimpleQueue(), threading.Event()
+    work()
+
+    def serve():
+        for job in iter(jobs.get, None):
+            job()
+            done.set()
+        connections.close_all()
+
+    def hand_over():
+        done.clear()
+        jobs.put(work)
+        done.wait(5)
+
+    worker = threading.Thread(target=serve)
+    worker.start()
+    call, calls = counting(hand_over)
+    call(), call()
+    jobs.put(None)
+    worker.join()
+    assert len(calls) == (1 if work is int else 2)
 
 
 def test_values_in_djangos_cache(any_cache):

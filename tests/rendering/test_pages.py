@@ -4,7 +4,6 @@ import secrets
 import threading
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import Context
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -347,7 +346,7 @@ def test_requests_that_miss_together(each_store, serve, configure, private):
             while stats()["coalesced_waits"] < before + visitors - 1:
                 pass
         elif private:
-            Context().run(together.wait, 5)  # which fails if they wait for each other
+            together.wait(5)  # which fails if they wait for each other
         return request.COOKIES["who"] if private else "all"
 
     def visit(number):
