@@ -28,6 +28,7 @@ nav:
   - Guides:
       - instances.md
       - relations.md
+      - pages.md
       - catalogue.md
       - connections.md
       - following.md

@@ -18,6 +18,8 @@ from autocache_refs.internals.selects import answer_selects
 from autocache_refs.operations import write_through
 from autocache_refs.reading import deletions
 from autocache_refs.reading.queries.answering import start_answering
+from autocache_refs.rendering.cache_values import watch_caches
+from autocache_refs.rendering.page_options import page_options
 from autocache_refs.schema.options import overrides
 from autocache_refs.schema.tables import watched
 from autocache_refs.store import stores
@@ -49,6 +51,8 @@ class AutocacheRefsConfig(AppConfig):
         # the models, so whatever is worked out from them is worked out again when it is next needed.
         overrides()
         watched()
+        page_options()
+        watch_caches()  # before anything, such as the debug toolbar, takes hold of a backend's methods
         _answer_if_automatic()
 
 

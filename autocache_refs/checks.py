@@ -165,7 +165,7 @@ def check_page_cache(**kwargs: Any) -> list[checks.CheckMessage]:
             "and so could show one visitor's page to another.",
             "Move PageCacheMiddleware to the top of MIDDLEWARE. If that middleware has no bearing on what "
             "pages show, list it in AUTOCACHE['PAGES']['behind'].",
-            id="autocache_refs.E030",
+            id="autocache_refs.E040",
         )
         for path in misplaced_behind()
     ]

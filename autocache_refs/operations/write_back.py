@@ -19,6 +19,7 @@ from django.core.exceptions import FieldDoesNotExist
 from django.db import DataError, IntegrityError, connections, router, transaction
 from django.db.models import F, QuerySet
 
+from autocache_refs.entries.recording import Refusal, recording
 from autocache_refs.operations.passes import batches
 from autocache_refs.reading.keys import ModelRegion, default_key
 from autocache_refs.schema.databases import database_for
@@ -85,6 +86,8 @@ class Buffer:
     def assign(self, pk: Any, values: dict[str, Any]) -> None:
         cleaned, now = clean_values(self.model, values), time.time_ns()
         self.region.counters.write_backs += 1
+        if (active := recording.get()) is not None:
+            active.refuse(Refusal("it wrote to a database", "write_back()"))
         slots = {
             f"{default_key(self.model, pk)} {field.attname}".encode(): Assignment(
                 pk, field.attname, value, now

@@ -17,6 +17,7 @@ from django.conf import settings
 from django.core.signals import setting_changed
 from django.utils.autoreload import file_changed
 
+from autocache_refs.internals.objects import evaluated
 from autocache_refs.support.keys import digest
 
 _IMPORTED_AT = time.time()
@@ -27,7 +28,8 @@ _SKIPPED = frozenset({"__pycache__", "node_modules", "static"})
 
 @cache
 def release() -> str:
-    chosen = {name: _plain(getattr(settings, name, None)) for name in dir(settings) if _matters(name)}
+    holder = evaluated(settings)  # which does not warn of those that are deprecated
+    chosen = {name: _plain(getattr(holder, name, None)) for name in dir(holder) if _matters(name)}
     engines: Any = settings.TEMPLATES
     templates = [Path(each) for engine in engines for each in engine.get("DIRS", ())]
     others = (*templates, *map(Path, settings.LOCALE_PATHS), *_manifest())

@@ -20,6 +20,8 @@ from autocache_refs.support.scopes import bypassing
 from autocache_refs.writing.statements import classify, text_of
 from autocache_refs.writing.tracker import Tracker, onlookers
 
+# The timeout bounds what depends on these, as it does for the clock in Python.
+_CLOCK = frozenset({"NOW", "CURRENT_TIMESTAMP", "STATEMENT_TIMESTAMP", "STRFTIME"})
 # A quoted name that is neither a column nor an alias.
 _quoted = re.compile(r"""(?<!\.)(?<! as )["`]([^"`\s]+)["`]""").findall
 # These read no table. What they choose for later queries is among the output's circumstances.
@@ -50,7 +52,7 @@ def _account_for(sql: str, tracker: Tracker, active: Recording) -> Refusal | Non
         return None
     if bypassing.get():
         return Refusal("it read under bypass()")
-    analysis = analyse(sql)
+    analysis = analyse(sql, _CLOCK)
     if analysis.impurity or statement.several:
         return Refusal(
             "it ran SQL that may depend on more than its tables", f"{analysis.impurity} in {sql[:200]}"

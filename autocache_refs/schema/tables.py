@@ -149,7 +149,8 @@ def watched() -> WatchedTables:
     for model in automatic:
         _watch_automatic(result, model, backends)
     for model in extra:
-        for backend in {*by_backend, *backends}:
+        # With no model cached at all, they are watched for functions, fragments and pages.
+        for backend in {*by_backend, *backends} or {"default"}.intersection(settings.CACHES):
             result.watch(model, backend)
     result.finish()
     return result

@@ -3,6 +3,7 @@ import dataclasses
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context
+from datetime import timedelta
 from decimal import Decimal
 from queue import Queue, SimpleQueue
 
@@ -12,6 +13,7 @@ from django.contrib.admin.models import LogEntry
 from django.core.cache import cache, caches
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connection, connections, transaction
+from django.db.models.functions import Now
 from django.http import HttpRequest
 from django.test import TestCase
 from django.utils import timezone, translation
@@ -109,6 +111,13 @@ def test_an_outer_entry_ends_with_an_inner_one(each_store, clock):
     assert len(calls) == 2
 
 
+def test_the_databases_clock_is_no_obstacle(each_store):
+    seen, calls = counting(lambda: Person.objects.filter(last_seen__lte=Now()).count())
+    assert (seen(), seen(), len(calls)) == (0, 0, 1)
+    PersonFactory(last_seen=timezone.now() - timedelta(days=1))
+    assert seen() == 1
+
+
 def test_a_version_is_a_dependency(each_store):
     PersonFactory()
     version, calls = counting(Person.cache.version)
@@ -142,6 +151,7 @@ def rename():
     ("function", "why"),
     [
         (lambda: Person.objects.update(age=1), "wrote to a database"),
+        (lambda: Person.cache.write_back(1, age=1), "wrote to a database"),
         (lambda: cache.set("count", 1), "wrote to Django's cache"),
         (lambda: cache.get_or_set("fleeting", 1, 0), "wrote to Django's"),
         (lambda: list(models.ContentType.objects.raw("SELECT * FROM django_content_type")), "more than its"),

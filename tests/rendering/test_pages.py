@@ -409,7 +409,7 @@ def test_a_dead_redis(own_redis, serve):
 
 def test_in_the_wrong_place(each_store, serve, settings):
     def errors():
-        return [each.id for each in checks.run_checks(tags=[checks.Tags.caches]) if each.id.endswith("E030")]
+        return [each.id for each in checks.run_checks(tags=[checks.Tags.caches]) if each.id.endswith("E040")]
 
     assert errors() == []
     settings.MIDDLEWARE = [*settings.MIDDLEWARE[1:], MIDDLEWARE]
