@@ -213,6 +213,8 @@ def finish_statement(wrapper: Any, result: Any) -> Any:
 
 def after_closing(wrapper: Any, callback: Run) -> None:
     close = wrapper.close
+    if getattr(close, "__func__", None) is _DirectCursor.close:
+        close = wrapper.cursor.close  # or the finaliser would keep the wrapper alive
 
     def close_then_call() -> None:
         try:

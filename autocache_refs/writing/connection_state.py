@@ -134,7 +134,7 @@ class ConnectionState:
         doubtful = names <= {TEMPORARY}
         if vendor == "postgresql" and (statement.runs_code or statement.grants) and values is None:
             names |= {ANYTHING}
-        elif vendor == "mysql" and statement.runs_code:
+        elif vendor == "mysql" and statement.runs_code and _alias(self.name).left:
             names, doubtful = names | self.questions.names, False
         if not names:
             return

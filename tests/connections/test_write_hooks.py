@@ -2,6 +2,7 @@
 
 import django
 import pytest
+from django.db import connection
 from django.db.models import F
 
 from tests.support.oracle import relation_agrees, row_agrees
@@ -24,6 +25,12 @@ def test_a_field_with_a_placeholder(second, monkeypatch):
     monkeypatch.setattr(Book._meta.get_field("author"), name, hook, raising=False)
     Book.objects.create(title="Moved", author_id=1)
     assert [book.title for book in second.cache.books] == ["Moved"]
+
+
+@pytest.mark.engine("mariadb")
+def test_a_cursor_that_is_dropped_unclosed_releases_its_holds(second):
+    connection.cursor().execute("DO 1; UPDATE testapp_person SET age = 9")
+    row_agrees(Person, second.pk)
 
 
 def test_a_save_of_an_expression(second):

@@ -62,7 +62,11 @@ def database_settings(name, folder):
         if ENGINE == "postgresql":
             found["OPTIONS"] = {"options": "-c synchronous_commit=off"}
         elif WANTS_PYMYSQL:
-            import_module("pymysql").install_as_MySQLdb()
+            pymysql = import_module("pymysql")
+            pymysql.install_as_MySQLdb()
+            # mysqlclient's default, and Django's.
+            flags = pymysql.constants.CLIENT
+            found["OPTIONS"] = {"client_flag": flags.MULTI_STATEMENTS | flags.FOUND_ROWS}
         if DRIVER == "psycopg2":
             sys.modules["psycopg"] = None  # which Django would prefer
     return {**found, **DRIVERS[DRIVER], "NAME": name, "TEST": {"NAME": name}}
