@@ -61,7 +61,7 @@ class Call(Output[T]):
         surroundings = (
             (translation.get_language(), str(timezone.get_current_timezone()), site_variation()),
             (
-                getattr(urlconf, "__name__", urlconf) or settings.ROOT_URLCONF,
+                getattr(urlconf, "__name__", urlconf) or getattr(settings, "ROOT_URLCONF", None),
                 get_script_prefix(),
                 self.timeout,
             ),
