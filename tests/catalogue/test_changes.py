@@ -1,6 +1,7 @@
 """The catalogue is learnt again after DDL, whoever makes it, and seldom otherwise."""
 
 from contextlib import closing
+from threading import current_thread, main_thread
 
 import pytest
 from django.db import DatabaseError, connection, transaction
@@ -63,7 +64,8 @@ def test_nothing_is_stored_while_a_writer_may_still_have_the_old_catalogue(ddl, 
     seen = []
 
     def during_the_lease(seconds):
-        if seen or statement is not ddl[-1]:
+        # The reader may announce the change too, and must not then wait for itself.
+        if seen or statement is not ddl[-1] or current_thread() is not main_thread():
             return
         for _ in range(2):
             outside_django(["INSERT INTO testapp_unrelated (text) VALUES ('')"])
