@@ -43,7 +43,6 @@ _COMPILING = (
 _FIELD_HOOKS = (
     "get_db_prep_value",
     "get_col",
-    "cached_col",
     "select_format",
     "get_placeholder",
     "get_placeholder_sql",
@@ -118,7 +117,8 @@ def _prepares_purely(field: Any) -> bool:
         return True
     inner = field.target_field if field.is_relation else getattr(field, "base_field", None)
     inner = inner or getattr(field, "output_field", None)
-    return is_stock(field, *_FIELD_HOOKS) and (inner is None or _inner_prepares_purely(inner))
+    stock = is_stock(field, *_FIELD_HOOKS) and is_stock(type(field), "cached_col")
+    return stock and (inner is None or _inner_prepares_purely(inner))
 
 
 def _inner_prepares_purely(field: Any) -> bool:

@@ -25,12 +25,14 @@ from django.db.models import (
 )
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Lower, Now, Rank, TruncDate
+from django.db.models.sql.compiler import SQLCompiler
 from django.utils import timezone
 
 from autocache_refs import stats
 from tests.automatic.helpers import is_cached, is_right, reasons
 from tests.support.databases import ENGINE
 from tests.support.factories import BookFactory, PersonFactory
+from tests.support.oracle import outcome
 from tests.support.queries import queries
 from tests.testapp.models import Book, Cell, Employee, Person, Publisher, Sample, Shelf, Sign, Tag, Unrelated
 
@@ -271,3 +273,11 @@ def test_in_a_test_case(db, automatic):
     assert is_cached(lambda: list(person.books.all()))
     BookFactory(author=person)
     assert not is_right(lambda: list(person.books.all()))
+
+
+def test_a_hit_compiles_nothing(book, monkeypatch):
+    names = ["get", "attribute", "related manager", "many to many", "prefetch", "count", "exists", "subquery"]
+    names += ["select_related", "annotation", "aggregate", "count of a slice", "union", "inheritance"]
+    expected = [outcome(lambda: CACHED[name](book)) for name in names]  # noqa: B023
+    monkeypatch.setattr(SQLCompiler, "as_sql", None)
+    assert [outcome(lambda: CACHED[name](book)) for name in names] == expected  # noqa: B023

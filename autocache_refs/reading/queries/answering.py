@@ -12,7 +12,7 @@ from autocache_refs.entries.modes import read_entries, read_unstored
 from autocache_refs.entries.recording import recording
 from autocache_refs.entries.tiers import local_entry
 from autocache_refs.internals import selects
-from autocache_refs.internals.deciding import Wish, guard_reads, mark_of, wish
+from autocache_refs.internals.deciding import DECIDES, REFRESHES, Wish, guard_reads, mark_of, wish
 from autocache_refs.internals.framework import enclosing_test, is_tests_own_transaction
 from autocache_refs.internals.outlines import Outline
 from autocache_refs.internals.selects import Columns, Compilation, compile_traced, skip_compiling
@@ -63,12 +63,15 @@ def answer(compiler: Any) -> list[Row] | None:
     if (structure := structures.get(parts)) is None:
         structure, compilation = _study(compiler, outline, parts)
     try:
-        if type(wanted) is str:
+        if type(wanted) is str and not _reports_stamps(wanted, connection):
             raise Uncacheable(wanted)
         state = _state(connection)
         loader, novel = _loader(compiler, structure, outline, compilation, wanted, state)
         if loader is None:
             return None
+        if type(wanted) is str:
+            _decline(structure, wanted)
+            return own_rows(read_unstored(loader, Read(None, loader.name, "")))
         rows, tier = _read(loader, novel * (4 if outline.has_time else 1), connection)
     except Uncacheable as reason:
         _decline(structure, str(reason))
@@ -76,6 +79,13 @@ def answer(compiler: Any) -> list[Row] | None:
     for observer in query_observers:
         observer(QueryEvent(structure, tier, None))
     return rows
+
+
+def _reports_stamps(reason: str, connection: Any) -> bool:
+    """Whether output that is being recorded should depend on such a read's rows, and not its tables."""
+    active, alias = recording.get(), connection.alias
+    recorded = active is not None and active.refusal is None
+    return recorded and reason in (DECIDES, REFRESHES) and database_for(alias).alias == alias
 
 
 def _study(compiler: Any, outline: Outline, parts: tuple[Any, ...]) -> tuple[Structure, Compilation]:
@@ -127,7 +137,7 @@ def _loader(
         tables, text = tables_of(compiler, compilation), spelled(params)
         region = region_for(compiler.query.model, tuple(tables), wanted)
     except Uncacheable as reason:
-        if wanted is not None:
+        if type(wanted) is tuple:
             warn("Reads of %s go to the database, because %s.", structure.label, reason)
         raise
     name = digest(f"{sql}\0{text}")
