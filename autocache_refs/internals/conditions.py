@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from django.db.models import Field
 from django.db.models.expressions import Col, ColPairs
 from django.db.models.sql.where import AND, WhereNode
 
@@ -50,7 +51,9 @@ def pinned_by(node: Any, connection: Any) -> Pinned | None:
     if any(is_expression(value) for row in rows for value in row):
         return None
     # Only lookups on a single column have prepared their values already.
-    prepare = [col.output_field.get_db_prep_value for col in cols]
+    # A reverse relation prepares nothing itself.
+    fields = [col.output_field if isinstance(col.output_field, Field) else col.target for col in cols]
+    prepare = [field.get_db_prep_value for field in fields]
     values = [
         tuple(to_db(value, connection, not several) for to_db, value in zip(prepare, row, strict=True))
         for row in rows

@@ -1,5 +1,6 @@
 """How a compiled query reaches its tables, as plain facts."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,13 @@ from django.db.models.sql.query import Query
 from django.db.models.sql.subqueries import AggregateQuery
 
 from autocache_refs.internals.conditions import Pinned, conjuncts, pinned_by
-from autocache_refs.internals.selects import Trace, is_restricted
+from autocache_refs.internals.selects import Compilation, is_restricted
+
+# Django does not know that `Func(..., function="COUNT")` aggregates.
+_calls_aggregate = re.compile(
+    r"\b(?:count|sum|min|max|avg|stddev_\w+|var_\w+|bool_\w+|bit_\w+|any_value|\w+_agg|group_concat)\s*\(",
+    re.IGNORECASE,
+).search
 
 
 class Edge(NamedTuple):
@@ -27,8 +34,8 @@ class Edge(NamedTuple):
 class Joins:
     """Of the query itself, or of the one that it counts. Subqueries and the parts of a union are not here."""
 
-    def __init__(self, compiler: Any, trace: Trace) -> None:
-        query = compiler.query
+    def __init__(self, compiler: Any, compilation: Compilation) -> None:
+        query, trace, self._sql = compiler.query, compilation.trace, compilation.sql
         self.direct = type(query) is not AggregateQuery  # whether its rows are those that come back
         if not self.direct:
             query = query.inner_query
@@ -77,7 +84,11 @@ class Joins:
 
     def aggregates(self) -> bool:
         """Whether a row may come back though none matched."""
-        return not self.direct or any(each.contains_aggregate for each in self._query.annotations.values())
+        return (
+            not self.direct
+            or any(each.contains_aggregate for each in self._query.annotations.values())
+            or _calls_aggregate(self._sql) is not None
+        )
 
     def row_limit(self) -> float | None:
         """A result with fewer rows than this has every row that matched. None if that is never known."""

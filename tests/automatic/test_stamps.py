@@ -4,7 +4,7 @@ from itertools import chain
 
 import pytest
 from django.db import transaction
-from django.db.models import Max
+from django.db.models import Deferrable, Exists, F, Func, Max, UniqueConstraint
 
 from autocache_refs.reading.queries import narrowing
 from tests.automatic.helpers import is_cached, is_right
@@ -100,6 +100,43 @@ def test_a_write_between_the_query_and_its_late_stamps(name, query, elsewhere):
     with at_query(query, lambda: elsewhere(lambda: Book.objects.filter(pk=book.pk).update(pages=77))):
         READS[name](book)
     assert 77 in [each.pages for each in READS[name](book)]
+
+
+def test_a_filter_on_a_reverse_relation():
+    book = library("mary")
+    assert is_cached(lambda: list(Person.objects.filter(books=book.pk)))
+    assert Person.objects.filter(books=book.pk).update(age=3) == 1
+
+
+def test_an_aggregate_that_django_takes_for_a_plain_function():
+    def count():
+        return list(Person.objects.filter(pk=900).order_by().values_list(Func(F("pk"), function="COUNT")))
+
+    assert is_cached(count)
+    PersonFactory(pk=900)
+    assert count() == [(1,)]
+
+
+@pytest.mark.parametrize(
+    "option", [{"deferrable": Deferrable.DEFERRED}, {"include": ["age"]}, {"nulls_distinct": False}]
+)
+def test_a_unique_constraint_that_may_not_be_enforced(option, monkeypatch):
+    constraints = [UniqueConstraint(fields=["name"], name="one_name", **option)]
+    monkeypatch.setitem(vars(Person._meta), "total_unique_constraints", constraints)
+    PersonFactory(name="mary")
+    assert is_cached(lambda: list(Person.objects.filter(name="mary")))
+    PersonFactory(name="mary")
+    assert len(Person.objects.filter(name="mary")) == 2
+
+
+@pytest.mark.engine("sqlite", "postgresql")
+def test_a_key_to_a_row_yet_to_come_in_a_table_that_is_read_twice(db):
+    author = PersonFactory()
+    BookFactory(author=author, publisher_id=999)
+    books = author.books.select_related("publisher").annotate(any=Exists(Book.objects.all()))
+    assert [each.publisher_id for each in books.all()] == [999]
+    Publisher.objects.create(pk=999, name="late")
+    assert not is_right(lambda: list(books.all()))
 
 
 @pytest.mark.engine("sqlite", "postgresql")

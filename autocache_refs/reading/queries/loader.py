@@ -54,7 +54,7 @@ class QueryLoader(Loader):
             f"{database.fingerprint} {connection.Database.__name__} {connection.timezone_name}{state}"
         )
         self.write_stamps = [stamps_of(database.realm, table).writes for table in tables]
-        self.narrowing = Narrowing(Joins(compiler, compilation.trace), tables, connection, database.realm)
+        self.narrowing = Narrowing(Joins(compiler, compilation), tables, connection, database.realm)
         self._suffix = state_suffix(state) + database.key_suffix
         self._key = None if region.keys_vary else self.key()
         self.unpaid = False  # whether it has been filled and not hit since
@@ -76,6 +76,14 @@ class QueryLoader(Loader):
         if reason := self._may_lag() or forgo_if_unwatchable(fill, connection, self.tables):
             structure.reason = reason
             fill.tokens.clear()
+        while (rows := self._attempt(read, fill, connection)) is None:
+            pass
+        return [rows]
+
+    def _attempt(self, read: Read, fill: Fill, connection: Any) -> list[Row] | None:
+        """None, once at most, if it turns out that the rows should have been probed for first."""
+        structure, stamped = self.structure, fill.has(read.stamps)
+        probed = self.narrowing.probe(connection) if stamped else None
         started = perf_counter()
         rows = run(connection, self.sql, self.params)
         structure.timed(perf_counter() - started)
@@ -85,11 +93,12 @@ class QueryLoader(Loader):
             read.storable = False
             structure.reason = "its result is larger than AUTOCACHE['MAX_LIST_SIZE'] or ['MAX_RESULT_SIZE']"
             read.stamps += self.narrowing.witnesses
-        elif fill.has(read.stamps):
-            remaining = self.narrowing.remaining(rows, connection)
+        elif stamped:
+            if (remaining := self.narrowing.remaining(rows, probed, connection)) is None:
+                return None
             fill.take_late(remaining, self.narrowing.witnesses)
             read.stamps += remaining
-        return [rows]
+        return rows
 
     def _may_lag(self) -> str | None:
         """The compiler is told an alias, and not whether a router chose it as a replica."""

@@ -23,6 +23,8 @@ from autocache_refs.support.resets import until_reset
 
 # Naming more rows costs a fill, and each shared hit, more than sparing the entry is worth.
 MAX_ROWS = 200
+# A slice up to this long is expected to be full, and so to leave rows out. That of get() is one longer.
+SHORT_SLICE = 20
 
 
 class Anchor(NamedTuple):
@@ -59,7 +61,13 @@ class Reached(NamedTuple):
 def _unique_columns(model: Any) -> list[list[str]]:
     """Only what the database enforces, which nothing says of a table that Django does not manage."""
     meta = model._meta
-    names = [*meta.unique_together, *(each.fields for each in meta.total_unique_constraints)]
+    # With one of these options a constraint is checked late, or on some databases is not created.
+    plain = [
+        each.fields
+        for each in meta.total_unique_constraints
+        if not (each.deferrable or each.include) and each.nulls_distinct is None
+    ]
+    names = [*meta.unique_together, *plain]
     found = [[field.column] for field in meta.local_concrete_fields if field.unique]
     return (
         [*found, *([meta.get_field(name).column for name in each] for each in names)] if meta.managed else []
@@ -114,7 +122,7 @@ class Narrowing:
         self.wide = [stamps_of(realm, name).writes for name in wide]
         self.named = [each for each in self.reached if each.table.name not in wide]
         self.witnesses = list({each.stamps.writes for each in self.named})
-        self.too_many = False
+        self.too_many = self.probes = False
         if anchor is None or not self.named:
             return
         known = joins.positions()
@@ -127,6 +135,8 @@ class Narrowing:
         self.rows_are_matches = not joins.aggregates()
         alone = len(joins.conditions) == 1 and all(len(each.fields) == 1 for each in pinned)
         self.row_limit = joins.row_limit() if alone and self._drops_none(joins) else None
+        partial = not anchor.unique and (self.row_limit or 0) <= SHORT_SLICE
+        self.probes = (partial or not self.readable) and not (anchor.is_pk and len(self.reached) == 1)
 
     def _reach(self, joins: Joins, start: str, realm: str) -> list[Reached]:
         found: list[Reached] = []
@@ -193,25 +203,44 @@ class Narrowing:
         column = anchor.fields[0].column
         return [first.stamps.strays, *(first.stamps.relation(column, each) for each in anchor.identities)]
 
+    def probe(self, connection: Any) -> list[Row] | None:
+        """The rows that could be in the result, if that is not expected to name them all.
+
+        Asked afterwards, it would miss a row that a writer without a hold had moved away meanwhile.
+        """
+        if self.anchor is None or not self.probes or self.too_many:
+            return None
+        return run(connection, *self._probe(self.anchor, connection))
+
     # After it.
 
-    def remaining(self, rows: list[Row], connection: Any) -> list[str]:
-        """The stamps beyond the certain ones. It may query, so they must all be taken late."""
+    def remaining(self, rows: list[Row], probed: list[Row] | None, connection: Any) -> list[str] | None:
+        """The stamps beyond the certain ones, to be taken late. None to start again, with a probe."""
         anchor = self.anchor
         if anchor is None or not self.named:
             return []
         if anchor.is_pk and len(self.reached) == 1 and not (self.readable and len(anchor.values) > 1):
             return [] if rows and self.rows_are_matches and len(anchor.values) == 1 else self._arrivals()
-        keys = None if self.too_many or len(rows) > MAX_ROWS else self._keys(anchor, rows, connection)
+        if self.too_many or len(rows) > MAX_ROWS:
+            keys = None
+        elif probed is not None:
+            keys = None if len(probed) > MAX_ROWS or any(key[-1] for key in probed) else probed
+        elif (keys := self._keys(anchor, rows, connection)) is None:
+            self.probes = True
+            return None
         stamps = None if keys is None else self._stamps(anchor, keys, connection)
         self.too_many = stamps is None and connection.autocache_observer.transaction is None
         return self.witnesses if stamps is None else stamps
 
     def _keys(self, anchor: Anchor, rows: list[Row], connection: Any) -> list[Row] | None:
-        """For each row that has the anchor's values, its pk and those of the rows that it leads to."""
+        """For each row that has the anchor's values, its pk and those of the rows that it leads to.
+
+        None if the result does not show them all.
+        """
         # Foreign keys are checked at the commit, so until then one may point at a row yet to come.
         transaction = connection.autocache_observer.transaction
-        checked = len(self.reached) == 1 or transaction is None or not transaction.touches(self.witnesses)
+        writes = [each.stamps.writes for each in self.reached]
+        checked = len(writes) == 1 or transaction is None or not transaction.touches(writes)
         whole = checked and self.row_limit is not None and len(rows) < self.row_limit
         if whole and not rows:
             return []
@@ -221,8 +250,7 @@ class Narrowing:
                 return keys
             if self._has_all(anchor, keys) and (checked or not any(None in key for key in keys)):
                 return keys
-        keys = run(connection, *self._probe(anchor, connection))
-        return None if len(keys) > MAX_ROWS or any(key[-1] for key in keys) else keys
+        return None
 
     def _has_all(self, anchor: Anchor, keys: list[Row]) -> bool:
         size = len(self.reached[0].table.key)
