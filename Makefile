@@ -57,7 +57,7 @@ docs: $(INSTALLED)/docs ## Build the documentation into site/
 	$(PY) -m mkdocs build --strict
 
 bench: $(INSTALLED)/bench ## Run the benchmarks
-	$(PY) -m benchmarks
+	$(PY) -m benchmarks $(ARGS)
 
 # Wagtail and Oscar bring many packages and choose a Django, so they get an environment of their own.
 bench-sites: ## Measure a Wagtail site and an Oscar shop

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from importlib.metadata import version
 
 from benchmarks import servers
-from benchmarks.contest import ORM, OURS, PEERS, Table
+from benchmarks.contest import EARLIER, ORM, OURS, PEERS, Table
 
 NAMES = {
     ORM: "ORM",
@@ -24,6 +24,15 @@ TITLES = {
     "write_page": "write + page",
     "miss": "miss",
     "save": "save",
+}
+QUERY_TITLES = {
+    "repeats": "automatic: a query that repeats",
+    "new_time": "automatic: a time that never repeats",
+    "new_number": "automatic: a number that never repeats",
+    "table_written": "automatic: its table is written before every read",
+    "row_written": "automatic: its row is written before every read",
+    "managed": "`cache.get()` through a custom manager",
+    "managed_in_request": "... ten of them in a request",
 }
 
 
@@ -45,18 +54,41 @@ def setup() -> str:
     )
 
 
-def comparison(times: Table) -> str:
-    rows = [[name, *(f"{each[library]:,.0f}" for each in times.values())] for library, name in NAMES.items()]
+def comparison(times: Table, rounds: int) -> str:
+    columns = list(times.values())
+    names = {library: name for library, name in NAMES.items() if library in columns[0]}
+    rows = [[name, *(f"{each[library]:,.0f}" for each in columns)] for library, name in names.items()]
     rows[-1] = [f"**{cell}**" for cell in rows[-1]]
-    faster = [f"{min(each[peer] for peer in PEERS) / each[OURS]:.1f}x" for each in times.values()]
-    cost = [f"{each[OURS] / each[ORM]:.2f}" for each in times.values()]
-    summary = [["speed against the fastest peer", *faster], ["time as a share of the ORM's", *cost]]
-    return table(["microseconds", *map(TITLES.get, times)], [*rows, *summary])
+    if peers := [peer for peer in PEERS if peer in names]:
+        faster = [f"{min(each[peer] for peer in peers) / each[OURS]:.1f}x" for each in columns]
+        rows.append(["speed against the fastest peer", *faster])
+    rows.append(["time as a share of the ORM's", *(f"{each[OURS] / each[ORM]:.2f}" for each in columns)])
+    return table([f"microseconds, median of {rounds} turns", *map(TITLES.get, times)], rows)
 
 
-def overhead(found: dict[str, tuple[float, float]]) -> str:
+def against(times: Table, revision: str) -> str:
+    rows = [
+        [revision, *(f"{each[EARLIER]:,.0f}" for each in times.values())],
+        ["this tree", *(f"{each[OURS]:,.0f}" for each in times.values())],
+        [
+            f"time as a share of {revision}'s",
+            *(f"{each[OURS] / each[EARLIER]:.2f}" for each in times.values()),
+        ],
+    ]
+    return table(["microseconds", *map(TITLES.get, times)], rows)
+
+
+def queries(times: Table, rounds: int) -> str:
+    rows = [
+        [QUERY_TITLES[name], f"{each[ORM]:,.0f}", f"{each[OURS]:,.0f}", f"**{each[OURS] / each[ORM]:.2f}**"]
+        for name, each in times.items()
+    ]
+    return table([f"microseconds, mean of {rounds} turns", NAMES[ORM], NAMES[OURS], "ratio"], rows)
+
+
+def overhead(found: dict[str, tuple[float, float]], pairs: int) -> str:
     read, write = ("{:+.1%} (± {:.1%})".format(*found[name]) for name in ("other_read", "other_write"))
-    changes = f"a `get` by {read} and a `save` by {write}"
+    changes = f"a `get` by {read} and a `save` by {write}, over {pairs} pairs of processes"
     return f"On a model with no controller, having the app changes the time of {changes}."
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import psycopg
+from redis import Redis
 
 POSTGRESQL_URL = os.environ.get("TEST_POSTGRESQL_URL", "postgres://postgres@127.0.0.1:5432/")
 
@@ -39,12 +40,17 @@ def serving(command: list[str], port: int, **options: Any) -> Iterator[None]:
 
 
 @contextmanager
-def redis() -> Iterator[str]:
+def redis(*options: str) -> Iterator[str]:
     if not shutil.which("redis-server"):
         raise SystemExit("The benchmark needs redis-server on the PATH.")
     port = free_port()
-    with serving(["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""], port):
+    with serving(["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", *options], port):
         yield f"redis://127.0.0.1:{port}"
+
+
+def empty_redis(url: str) -> None:
+    with Redis.from_url(url) as client:
+        client.flushall()
 
 
 def on_postgresql(sql: str) -> Any:

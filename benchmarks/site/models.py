@@ -12,6 +12,20 @@ class Person(models.Model):
     preferences = models.JSONField()
 
 
+class ActiveManager(models.Manager):
+    def get_queryset(self) -> models.QuerySet:
+        return super().get_queryset().filter(active=True)
+
+
+class ActivePerson(Person):
+    """Read through a custom manager, of the kind that hides deleted rows."""
+
+    objects = ActiveManager()
+
+    class Meta:
+        proxy = True
+
+
 class Book(models.Model):
     author = models.ForeignKey(Person, models.CASCADE, related_name="books")
     title = models.CharField(max_length=100)

@@ -13,6 +13,8 @@ DATABASES = {"default": dj_database_url.config(conn_max_age=None)}
 CACHES = {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": REDIS_URL}}
 INSTALLED_APPS = [*([] if LIBRARY == "orm" else [LIBRARY]), "benchmarks.site"]
 AUTOCACHE = {"FOLLOW": os.environ.get("BENCH_FOLLOW", "").split()}
+if pattern := os.environ.get("BENCH_AUTOMATIC"):
+    AUTOCACHE["MODELS"] = {pattern: {"automatic": True}}
 
 CACHEOPS_REDIS = REDIS_URL
 CACHEOPS = {f"site.{name}": {"ops": "all", "timeout": 3600} for name in ("person", "book")}

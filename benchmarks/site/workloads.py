@@ -1,8 +1,10 @@
 """What is timed. Every contender makes the same calls, in the same order, from the same seed."""
 
 import hashlib
+import itertools
 import time
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 from random import Random
 from typing import Any
 
@@ -11,7 +13,10 @@ from django.core.signals import request_finished, request_started
 from django.db.models import Model
 
 from benchmarks.site.data import PEOPLE, STRANGERS
-from benchmarks.site.models import Person, Visit
+from benchmarks.site.models import ActivePerson, Book, Person, Visit
+
+LATER = datetime(2100, 1, 1, tzinfo=UTC)
+READS_IN_A_REQUEST = 10
 
 
 class Orm:
@@ -26,6 +31,9 @@ class Orm:
     def books_of(self, person: Any) -> Any:
         return list(person.books.all())
 
+    def get_active(self, pk: int) -> Any:
+        return ActivePerson.objects.get(pk=pk)
+
 
 class Autocache(Orm):
     def get(self, pk: int) -> Any:
@@ -36,6 +44,9 @@ class Autocache(Orm):
 
     def books_of(self, person: Any) -> Any:
         return person.cache.books
+
+    def get_active(self, pk: int) -> Any:
+        return ActivePerson.cache.get(pk)
 
 
 class Cacheops(Orm):
@@ -70,6 +81,7 @@ class Workloads:
         self.people = list(Person.objects.filter(pk__lte=PEOPLE).order_by("pk"))
         self.batches = [self.random.sample(self.pks, 100) for _ in range(10)]
         self.strangers = iter(STRANGERS)
+        self.numbers = itertools.count(1000)
 
     def warm(self) -> None:
         for _ in range(2):
@@ -121,6 +133,47 @@ class Workloads:
 
     def other_write(self) -> Callable[[], Any]:
         return Visit(pk=self.random.choice(self.pks), path="/", count=self.random.randrange(100)).save
+
+    # Written with `objects`, for the contender whose models are automatic.
+
+    def repeats(self) -> Callable[[], Any]:
+        pk = self.random.choice(self.pks[:20])
+        return lambda: list(Book.objects.filter(author=pk, in_print=True).order_by("-published")[:5])
+
+    def new_time(self) -> Callable[[], Any]:
+        pk, moment = self.random.choice(self.pks), LATER + timedelta(microseconds=next(self.numbers))
+        return lambda: Person.objects.get(pk=pk, joined__lt=moment)
+
+    def new_number(self) -> Callable[[], Any]:
+        pk, age = self.random.choice(self.pks), next(self.numbers)
+        return lambda: Person.objects.get(pk=pk, age__lt=age)
+
+    def table_written(self) -> Callable[[], Any]:
+        self.save()()
+        return lambda: list(Person.objects.filter(pk__lte=20).order_by("-age", "pk")[:5])
+
+    def row_written(self) -> Callable[[], Any]:
+        person = self.people[0]
+        person.age += 1
+        person.save()
+        return lambda: Person.objects.get(pk=person.pk)
+
+    # Through a custom manager.
+
+    def managed(self) -> Callable[[], Any]:
+        pk = self.random.choice(self.pks[1:40:2])
+        return lambda: _reads.get_active(pk)
+
+    def managed_in_request(self) -> Callable[[], Any]:
+        reads = [self.managed() for _ in range(READS_IN_A_REQUEST)]
+
+        def request() -> Any:
+            request_started.send(sender=None)
+            shown = [read() for read in reads]
+            request_finished.send(sender=None)
+            return shown
+
+        return request
 
     def measure(self, name: str, count: int) -> tuple[float, str]:
         """Mean microseconds for an operation, and a digest of everything that it returned."""
