@@ -11,7 +11,6 @@ import pytest
 from tests.support import databases
 from tests.support.servers import missing, require, wait_for
 from torture.checker import Checker, Excuse, Violation
-from torture.database import PostgreSQL
 from torture.history import (
     DATABASE,
     LOCAL,
@@ -19,12 +18,15 @@ from torture.history import (
     SHARED,
     Fault,
     Log,
+    Progress,
     Read,
     Version,
     Write,
     load_reads,
     load_writes,
+    note_progress,
 )
+from torture.postgresql import programs
 
 READER, WRITER = 1, 2
 STALE, ROLLED_BACK, UNCOMMITTED = {Violation.STALE}, {Violation.ROLLED_BACK}, {Violation.UNCOMMITTED}
@@ -182,6 +184,63 @@ def test_a_double_fault_takes_both_a_death_and_a_lost_hold(a_write, fault, expec
     assert verdicts(read("old", 50), a_write, faults=[fault]) == expected
 
 
+def outside(**changes):
+    return write(**{"outside": True, "settled": None, "held": False, "delivered": False, **changes})
+
+
+@pytest.mark.parametrize(
+    ("a_read", "followed", "expected"),
+    [
+        (read("old", 10.4), 10.5, {Excuse.OUTSIDE}),
+        (read("old", 10.6), 10.5, STALE),
+        (read("old", 10.55, sources=LOCAL, since=10.4), 10.5, {Excuse.OUTSIDE}),
+        (read("old", 13.9), 20, {Excuse.OUTSIDE}),
+        (read("old", 14.1), 20, STALE),
+    ],
+    ids=["not yet followed", "followed", "in a scope", "within the lease", "past it"],
+)
+def test_an_outside_write_is_due_once_it_is_followed_or_the_lease_is_over(a_read, followed, expected):
+    assert verdicts(a_read, outside(followed=followed)) == expected
+
+
+def test_a_follower_answers_for_what_it_names_and_for_all_before_a_renewal():
+    writes = [outside(xid=7), outside(xid=8), outside(xid=9, start=30)]
+    note_progress(writes, [Progress(10.1, [7]), Progress(10.2, [], 9.9), Progress(10.7, [], 10.4)])
+    assert [each.followed for each in writes] == [10.1, 10.7, float("inf")]
+
+
+def test_a_filtered_list_may_lack_a_row_whose_arrival_at_its_parent_is_excused():
+    versions = [Version(1, "new", ("list",)), Version(2, "marked", ("list", "list?marked"))]
+    lacking = listed(11.5)._replace(listing="list?marked")
+    assert verdicts(lacking, outside(followed=12), write(2, 10), versions=versions) == {Excuse.OUTSIDE}
+    assert verdicts(lacking, outside(followed=11), write(2, 10), versions=versions) == STALE
+
+
+def of_two_rows(*reads):
+    """The first is a member all along, and the second from 10 on."""
+    versions = {"row:1": [Version(SETUP, "a", ("list",))], "row:2": [Version(1, "b", ("list",))]}
+    return set(+Checker(versions, {1: write()}, ()).check(reads).verdicts)
+
+
+@pytest.mark.parametrize(
+    ("size", "at", "expected"),
+    [(1, 8, FINE), (2, 8, UNCOMMITTED), (1, 9.5, FINE), (2, 9.5, FINE), (1, 11, STALE), (3, 11, ROLLED_BACK)],
+)
+def test_a_count(size, at, expected):
+    assert of_two_rows(listed(at)._replace(size=size)) == expected
+
+
+def test_a_slice_answers_for_the_rows_up_to_its_last():
+    assert of_two_rows(listed(11, **{"row:1": "a"})._replace(last=1)) == FINE
+    assert of_two_rows(listed(11, **{"row:1": "a"})._replace(last=3)) == STALE
+
+
+def test_an_answer_that_was_right_is_judged_again_after_a_write():
+    assert of_two_rows(*(listed(at, **{"row:1": "a"}) for at in (7, 8, 9.9))) == FINE
+    assert of_two_rows(*(listed(at, **{"row:1": "a"}) for at in (7, 8, 10.1))) == STALE
+    assert of_two_rows(*(listed(at, **{"row:1": "a", "row:2": "b"}) for at in (11, 8))) == UNCOMMITTED
+
+
 def test_a_log_survives_a_kill_in_mid_record(tmp_path):
     writes, reads = Log(tmp_path, "writes", WRITER), Log(tmp_path, "reads", READER)
     writes.add(vars(killed(settled=None)))
@@ -195,11 +254,11 @@ def test_a_log_survives_a_kill_in_mid_record(tmp_path):
 
 
 @contextmanager
-def torture(folder, *options):
+def torture(folder, *options, engine=None):
     require("redis-server")
-    engine = "postgresql" if databases.ENGINE == "postgresql" else "sqlite"
-    if engine == "postgresql" and not PostgreSQL().is_available():
-        missing("PostgreSQL does not accept connections")
+    engine = engine or ("postgresql" if databases.ENGINE == "postgresql" else "sqlite")
+    if engine == "postgresql" and not programs():
+        missing("PostgreSQL's server is not installed")
     with subprocess.Popen(
         [sys.executable, "-m", "torture", "--seed=1", "--seconds=120", f"--database={engine}", *options],
         cwd=Path(__file__).parent.parent,
@@ -213,8 +272,8 @@ def torture(folder, *options):
             process.terminate()
 
 
-def short_run(folder, *options):
-    with torture(folder, "--reads=2000", *options) as process:
+def short_run(folder, *options, engine=None):
+    with torture(folder, "--reads=2000", *options, engine=engine) as process:
         report = process.communicate(timeout=300)[0]
     print(report)
     lines = re.findall(r"^ *(\S.*?) {2,}([\d,]+)(?: +[\d.]+%)?$", report, re.MULTILINE)
@@ -228,8 +287,9 @@ def test_a_short_run_meets_every_fault_and_reads_nothing_stale(tmp_path):
     assert (status, counts["violations"]) == (0, 0)
     labels = list(counts)
     kinds = labels[labels.index("faults") + 1 : labels.index(Excuse.SCOPE.value)]
-    assert len(kinds) == 11
-    for label in [*kinds, "local hits", "shared hits", "writer died, committed"]:
+    assert len(kinds) == (15 if databases.ENGINE == "postgresql" else 11)
+    hits = [f"hits on {kind}" for kind in ("rows", "queries", "functions", "pages")]
+    for label in [*kinds, *hits, "local hits", "shared hits", "writer died, committed"]:
         assert counts[label] > 0, label
     assert not list(tmp_path.iterdir())
 
@@ -238,7 +298,12 @@ def test_a_naive_cache_is_caught(tmp_path):
     status, counts = short_run(tmp_path, "--cache=naive")
     assert status == 1
     assert counts["stale reads"] > 0
-    assert [counts[excuse.value] for excuse in Excuse] == [0, 0, 0]
+    assert [counts[excuse.value] for excuse in Excuse] == [0, 0, 0, 0]
+
+
+def test_a_cache_that_ignores_the_lease_is_caught(tmp_path):
+    status, counts = short_run(tmp_path, "--break=lease", "--faults=killed for longer", engine="postgresql")
+    assert (status, counts["stale reads"] > 0) == (1, True)
 
 
 def test_an_interrupted_run_leaves_nothing_behind(tmp_path):

@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import monotonic
 
-from torture import report, site
+from torture import postgresql, report, sabotage, site
 from torture.checker import Checker
 from torture.database import Database, PostgreSQL, SQLite
 from torture.history import load_reads, load_writes
@@ -32,16 +32,18 @@ def parse() -> argparse.Namespace:
     add("--reads", type=int, default=1_000_000, help="go on until this many, and one fault of each kind")
     add("--seed", type=int, default=secrets.randbelow(10**6), help="fixes the order of faults and operations")
     add("--cache", choices=["autocache", "naive"], default="autocache")
-    add("--database", choices=["postgresql", "sqlite"], help="by default, PostgreSQL if it answers")
+    add("--database", choices=["postgresql", "sqlite"], help="by default, PostgreSQL if it is installed")
+    add("--no-follower", action="store_true", help="and no outside writer; SQLite has neither")
+    add("--faults", default="", metavar="TEXT", help="deal only the faults that have this in their names")
+    rules = " ".join(f"{name}: {rule.__doc__}" for name, rule in sabotage.RULES.items())
+    add("--break", dest="broken", choices=sabotage.RULES, help=f"take a rule out on purpose. {rules}")
     add("--seconds", type=int, default=3600, help="give up after this long")
     return parser.parse_args()
 
 
 def choose_database(choice: str | None, folder: Path) -> Database:
-    if choice != "sqlite" and (server := PostgreSQL()).is_available():
-        return server
-    if choice == "postgresql":
-        raise RunFailed("PostgreSQL does not answer. Name a server in TEST_POSTGRESQL_URL.")
+    if choice == "postgresql" or (choice is None and postgresql.programs()):
+        return PostgreSQL()
     return SQLite(folder)
 
 
@@ -50,13 +52,20 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
         raise RunFailed("redis-server is not installed.")
     folder = Path(cleanup.enter_context(TemporaryDirectory(prefix="autocache-torture-")))
     database, redis = choose_database(options.database, folder), RedisServer(folder)
-    title = f"{options.cache} cache, {database.name}, seed {options.seed}"
-    print(f"{title}, {WRITERS} writers, {READERS} readers", flush=True)
     cleanup.callback(database.drop)
+    followed = database.can_be_followed and options.cache == "autocache" and not options.no_follower
+    if options.broken in sabotage.NEED_A_FOLLOWER and not followed:
+        raise RunFailed(f"--break={options.broken} needs a follower, and so PostgreSQL.")
+    title = f"{options.cache} cache, {database.name}, seed {options.seed}"
+    others = ", an outside writer and a follower" * followed
+    print(f"{title}, {WRITERS} writers, {READERS} readers{others}", flush=True)
     database.create()
     cleanup.callback(redis.kill)
     redis.start()
-    site.set_up(database, redis.url, options.cache)
+    site.set_up(database, redis.url, options.cache, followed)
+    if options.broken:
+        print(f"Broken on purpose: {sabotage.RULES[options.broken].__doc__}", flush=True)
+        sabotage.RULES[options.broken]()
 
     # These import the models, so Django has to be ready.
     from torture.crew import Crew
@@ -67,9 +76,13 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
     deadline = began + options.seconds
     crew = Crew(Job(options.cache, options.seed, folder, database, deadline + GRACE_SECONDS, os.getpid()))
     cleanup.callback(crew.kill_all)
+    if followed:
+        crew.start("follower")
+        crew.wait_for_lease()
+        crew.start("outsider")
     for role in ["writer"] * WRITERS + ["reader"] * READERS:
         crew.start(role)
-    nemesis = Nemesis(crew, redis, options.seed)
+    nemesis = Nemesis(crew, redis, options.seed, options.faults)
     nemesis.run(options.reads, deadline)
     crew.finish()
     print(f"ran for {monotonic() - began:.0f} s", flush=True)
@@ -84,8 +97,8 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
         return 1
     if result.sources.total() < options.reads or {fault.kind for fault in faults} != set(kinds):
         raise RunFailed("The run ended before it had made every read and dealt every kind of fault.")
-    if not all(report.hits(result)):
-        raise RunFailed("A tier was never hit, so the run shows nothing about it.")
+    if not all(report.hits(result)) or result.hits.keys() != result.kinds.keys():
+        raise RunFailed("A tier or a kind of read was never hit, so the run shows nothing about it.")
     return 0
 
 

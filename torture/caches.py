@@ -11,6 +11,7 @@ import autocache_refs
 from autocache_refs.entries.tiers import Tiers
 from autocache_refs.support.counters import counters_for
 from autocache_refs.writing.delivery import Delivery
+from torture.answers import FUNCTIONS, PAGES, QUERIES, Kind
 from torture.models import Author, Book, Tag
 from torture.probe import Probe
 
@@ -18,6 +19,8 @@ MODELS = (Author, Book, Tag)
 
 
 class Cache(Protocol):
+    further_reads: dict[str, list[Kind]]
+
     def get(self, model: Any, **lookup: Any) -> Any: ...
     def get_many(self, model: Any, pks: list[int]) -> dict[int, Any]: ...
     def related(self, instance: Any, name: str) -> Any: ...
@@ -27,10 +30,11 @@ class Cache(Protocol):
 
 
 class Autocache:
+    further_reads = {"queries": QUERIES, "functions": FUNCTIONS, "pages": PAGES}
+
     def __init__(self, probe: Probe) -> None:
-        for model in MODELS:
-            autocache_refs.register(model, autocache_refs.RelatedCacheController())
-        self.counters = [counters_for(model._meta.label, "default") for model in MODELS]
+        labels = [*(model._meta.label for model in (*MODELS, Book.tags.through)), "functions", "pages"]
+        self.counters = [counters_for(label, "default") for label in labels]
         _attach(probe)
 
     def get(self, model: Any, **lookup: Any) -> Any:
@@ -46,7 +50,10 @@ class Autocache:
         return autocache_refs.scope()
 
     def hits(self) -> tuple[int, int]:
-        return sum(c.local_hits for c in self.counters), sum(c.shared_hits for c in self.counters)
+        local = shared = 0
+        for each in self.counters:
+            local, shared = local + each.local_hits, shared + each.shared_hits
+        return local, shared
 
 
 def _attach(probe: Probe) -> None:
@@ -55,10 +62,13 @@ def _attach(probe: Probe) -> None:
 
     def probed_hold(delivery: Delivery, **options: Any) -> None:
         hold(delivery, **options)
-        (parcel,) = delivery.parcels
-        probe.held(parcel.held, parcel.recorded)
+        if probe.write is not None:  # a reader delivers too, when it finds the catalogue changed
+            (parcel,) = delivery.parcels
+            probe.held(parcel.held, parcel.recorded)
 
     def probed_release(delivery: Delivery, **options: Any) -> bool:
+        if probe.write is None:
+            return release(delivery, **options)
         probe.settled()
         delivered = release(delivery, **options)
         probe.note(delivered=delivered, recorded=delivery.parcels[0].recorded)
@@ -74,6 +84,8 @@ def _attach(probe: Probe) -> None:
 
 class Naive:
     """Fills on a miss and deletes on a signal, as hand-written caches do."""
+
+    further_reads: dict[str, list[Kind]] = {}
 
     def __init__(self, probe: Probe) -> None:
         self.probe, self.shared_hits = probe, 0

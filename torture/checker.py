@@ -9,7 +9,18 @@ from itertools import accumulate
 from math import inf
 from typing import NamedTuple
 
-from torture.history import LOCAL, LOCAL_MAX_LAG, RECOVERY_INTERVAL, SETUP, Fault, Read, Version, Write
+from torture.history import (
+    DATABASE,
+    LEASE,
+    LOCAL,
+    LOCAL_MAX_LAG,
+    RECOVERY_INTERVAL,
+    SETUP,
+    Fault,
+    Read,
+    Version,
+    Write,
+)
 
 MAX_EXAMPLES = 5
 
@@ -25,6 +36,7 @@ class Excuse(Enum):
     SCOPE = f"(a) in a scope, at most {LOCAL_MAX_LAG:g} s behind"
     UNDELIVERED = f"(b) undelivered write, at most {RECOVERY_INTERVAL:g} s ago"
     DOUBLE_FAULT = "(c) writer killed and its hold lost"
+    OUTSIDE = f"(d) outside write not yet followed, at most {LEASE:g} s"
 
 
 class Finding(NamedTuple):
@@ -40,6 +52,8 @@ class Result:
 
     sources: Counter[int] = field(default_factory=Counter)
     scoped: int = 0
+    kinds: Counter[str] = field(default_factory=Counter)
+    hits: Counter[str] = field(default_factory=Counter)  # by kind
     verdicts: Counter[Violation | Excuse] = field(default_factory=Counter)
     examples: list[Finding] = field(default_factory=list)
 
@@ -59,6 +73,13 @@ class Timeline:
         # A version is due once it or any later one has finished, and is not visible before an earlier one.
         self.due = list(accumulate((write.finished for write in reversed(self.writes)), min))[::-1]
         self.visible = list(accumulate((max(w.start, w.committing) for w in self.writes), max))
+
+    def arrival(self, listing: str, at: int) -> Write:
+        """The write that gave the cell the parent which it has in this version, whatever the filter."""
+        relation = listing.partition("?")[0]
+        while at > 0 and relation in self.versions[at - 1].listings:
+            at -= 1
+        return self.writes[at]
 
 
 class Checker:
@@ -80,56 +101,109 @@ class Checker:
 
     def check(self, reads: Iterable[Read]) -> Result:
         result = Result()
+        # Most reads repeat an answer. One that was right stays right until a cell of it is next written.
+        right: dict[object, tuple[float, float]] = {}
         for read in reads:
             result.sources[read.sources] += 1
             result.scoped += read.since is not None
-            if findings := list(self.judge(read)):
-                wrong = [finding for finding in findings if isinstance(finding.verdict, Violation)]
-                result.verdicts.update({finding.verdict for finding in wrong or findings})
-                if wrong and len(result.examples) < MAX_EXAMPLES:
-                    result.examples.append(wrong[0])
+            result.kinds[read.kind] += 1
+            if not read.sources & DATABASE:
+                result.hits[read.kind] += 1
+            answer = (read.listing, read.size, read.last, *read.seen.items())
+            since, until = right.get(answer, (inf, -inf))
+            if since <= read.start <= until:
+                continue
+            if not (findings := list(self.judge(read))):
+                right[answer] = read.end, self._next_due(read)
+                continue
+            wrong = [finding for finding in findings if isinstance(finding.verdict, Violation)]
+            result.verdicts.update({finding.verdict for finding in wrong or findings})
+            if wrong and len(result.examples) < MAX_EXAMPLES:
+                result.examples.append(wrong[0])
         result.verdicts[Violation.OWN_WRITE] = sum(len(w.own_reads_wrong) for w in self.writes.values())
         return result
 
+    def _next_due(self, read: Read) -> float:
+        cells = (*read.seen, *self.candidates.get(read.listing or "", ()))
+        dues = (self.timelines.get(cell, self.never_written).due for cell in cells)
+        return min((due[at] for due in dues if (at := bisect_left(due, read.start)) < len(due)), default=inf)
+
     def judge(self, read: Read) -> Iterator[Finding]:
+        if read.size is not None:
+            yield from self._judge_count(read)
+            return
         for cell in read.seen:
             yield from self._judge_cell(read, cell)
-        if read.listing is not None:
-            for cell in self.candidates[read.listing].difference(read.seen):
+        for cell in self.candidates[read.listing].difference(read.seen) if read.listing else ():
+            if read.last is None or int(cell.rpartition(":")[2]) < read.last:
                 yield from self._judge_cell(read, cell)
 
-    def _judge_cell(self, read: Read, cell: str) -> list[Finding]:
-        timeline, left_out = self.timelines.get(cell, self.never_written), cell not in read.seen
+    def _judge_count(self, read: Read) -> list[Finding]:
+        """By the choice of so many members that is kindest to the cache."""
+        assert read.size is not None
+        choices = [
+            (self._judge_cell(read, cell, counted=True), self._judge_cell(read, cell))
+            for cell in self.candidates[read.listing or ""]
+        ]
+        if read.size > len(choices):
+            return [Finding(Violation.ROLLED_BACK, read, "a row that it never had")]
+        choices.sort(key=lambda each: _gravity(each[0]) - _gravity(each[1]))
+        return [finding for at, each in enumerate(choices) for finding in each[at >= read.size]]
+
+    def _judge_cell(self, read: Read, cell: str, *, counted: bool = False) -> list[Finding]:
+        timeline, has_value = self.timelines.get(cell, self.never_written), cell in read.seen
         due = bisect_left(timeline.due, read.start) - 1
         # The newest version that explains the answer, since a cell can be absent more than once.
         for at in reversed(range(bisect_right(timeline.visible, read.end))):
             version = timeline.versions[at]
-            if read.listing not in version.listings if left_out else version.value == read.seen[cell]:
+            if (
+                version.value == read.seen[cell]
+                if has_value
+                else (read.listing in version.listings) == counted
+            ):
                 break
         else:
-            early = not left_out and read.seen[cell] in timeline.values
+            early = counted or (has_value and read.seen[cell] in timeline.values)
             return [Finding(Violation.UNCOMMITTED if early else Violation.ROLLED_BACK, read, cell)]
+        if at < due and not (has_value or counted):
+            # A list that has not heard of an arrival cannot be reached by edits of that row either.
+            arrival = timeline.arrival(read.listing or "", at + 1)
+            if (excuse := self._excuse_for_everyone(read, arrival)) is not None:
+                return [Finding(excuse, read, cell, arrival)]
         findings: list[Finding] = []
-        for later in range(at + 1, due + 1):
-            if (write := timeline.writes[later]).finished >= read.start:
-                continue
-            verdict = self._excuse(read, write) or Violation.STALE
-            findings.append(Finding(verdict, read, cell, write))
-            if left_out and later == at + 1 and verdict in (Excuse.UNDELIVERED, Excuse.DOUBLE_FAULT):
-                break  # the list never heard of this arrival, so edits of the row cannot reach it either
-            if verdict is Violation.STALE:
-                break
+        for write in timeline.writes[at + 1 : due + 1]:
+            if write.finished < read.start:
+                findings.append(Finding(self._excuse(read, write) or Violation.STALE, read, cell, write))
+                if findings[-1].verdict is Violation.STALE:
+                    break
         return findings
 
     def _excuse(self, read: Read, write: Write) -> Excuse | None:
+        if write.process != read.process and not write.outside and write.finished >= _caught_up_to(read):
+            return Excuse.SCOPE
+        return self._excuse_for_everyone(read, write)
+
+    def _excuse_for_everyone(self, read: Read, write: Write) -> Excuse | None:
+        """Where the write has reached no cache, as opposed to this reader's local tier alone."""
         if write.process == read.process:
             return None
-        in_local_tier = read.since is not None and read.sources & LOCAL
-        if in_local_tier and write.finished >= max(read.since or -inf, read.start - LOCAL_MAX_LAG):
-            return Excuse.SCOPE
+        if write.outside:
+            unheard = write.followed >= _caught_up_to(read) and read.start <= write.finished + LEASE
+            return Excuse.OUTSIDE if unheard else None
         if write.id in self.undelivered and read.start <= write.finished + RECOVERY_INTERVAL:
             return Excuse.UNDELIVERED
         return Excuse.DOUBLE_FAULT if write.id in self.double_faults else None
+
+
+def _caught_up_to(read: Read) -> float:
+    """The read must reflect what was invalidated before this."""
+    if read.since is not None and read.sources & LOCAL:
+        return max(read.since, read.start - LOCAL_MAX_LAG)
+    return read.start
+
+
+def _gravity(findings: list[Finding]) -> int:
+    return 1000 if any(isinstance(each.verdict, Violation) for each in findings) else bool(findings)
 
 
 def _is_double_fault(write: Write, faults: Sequence[Fault]) -> bool:

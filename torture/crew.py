@@ -72,6 +72,13 @@ class Crew:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
         self.active.append(self.everyone[-1])
 
+    def wait_for_lease(self) -> None:
+        """Every fault must leave a follower that recovers by itself."""
+        since = monotonic()
+        for follower in self.having("follower"):
+            if not wait_for(lambda board=follower.board: board.leased_at > since - 0.5, 60):
+                raise RunFailed("The follower did not get its lease.")
+
     def replace_dead(self) -> None:
         for worker in [worker for worker in self.active if worker.has_ended()]:
             self._bury(worker, expected=-signal.SIGKILL)

@@ -16,8 +16,7 @@ from typing import Any
 import dj_database_url
 
 from torture.history import Version
-
-DEFAULT_URL = "postgres://postgres@127.0.0.1:5432/"
+from torture.postgresql import PostgreSQLServer
 
 # For each table, SQL for a row's cell, its value, and the relations that it is a member of.
 TABLES = {
@@ -26,7 +25,8 @@ TABLES = {
     "torture_book": (
         "'book:' || ROW.id",
         "ROW.token || '/' || COALESCE(ROW.author_id, 0)",
-        "COALESCE('author:' || ROW.author_id || ':books', '')",
+        "COALESCE('author:' || ROW.author_id || ':books' || CASE WHEN ROW.token LIKE '%x' "
+        "THEN ' author:' || ROW.author_id || ':books?marked' ELSE '' END, '')",
     ),
     "torture_book_tags": (
         "'link:' || ROW.book_id || ':' || ROW.tag_id",
@@ -39,11 +39,12 @@ TABLES = {
 class Database(ABC):
     name: str
     settings: dict[str, Any]
+    can_be_followed = False
     _serial: str
     _current_write: str
 
     @abstractmethod
-    def _connect(self) -> Any: ...
+    def connect(self) -> Any: ...
 
     @abstractmethod
     def _trigger(self, name: str, event: str, table: str, action: str) -> Iterator[str]: ...
@@ -63,7 +64,7 @@ class Database(ABC):
         """Whether a commit that a dead process sent could still take effect."""
 
     def query(self, *statements: str) -> list[Any]:
-        with closing(self._connect()) as connection:
+        with closing(self.connect()) as connection:
             for statement in statements:
                 cursor = connection.execute(statement)
             return list(cursor.fetchall()) if cursor.description else []
@@ -103,7 +104,7 @@ class SQLite(Database):
         self.settings = {"ENGINE": "django.db.backends.sqlite3", "NAME": str(self.path), "OPTIONS": options}
         self._announced_to: Any = None
 
-    def _connect(self) -> Any:
+    def connect(self) -> Any:
         return sqlite3.connect(self.path, timeout=20, isolation_level=None)
 
     def _trigger(self, name: str, event: str, table: str, action: str) -> Iterator[str]:
@@ -128,34 +129,21 @@ class SQLite(Database):
 
 
 class PostgreSQL(Database):
-    name, _serial, _current_write = "PostgreSQL", "bigserial", "current_setting('torture.write')::bigint"
+    name, _serial, can_be_followed = "PostgreSQL", "bigserial", True
+    # In the one setting that the cache knows to have no bearing on what is read.
+    _current_write = "split_part(current_setting('application_name'), ':', 2)::bigint"
 
     def __init__(self) -> None:
-        self.url = os.environ.get("TEST_POSTGRESQL_URL", DEFAULT_URL)
-        self.scratch = f"autocache_torture_{os.urandom(6).hex()}"
+        self.server = PostgreSQLServer()
+        self.url = self.server.url + "postgres"
         # The lock timeout ends deadlocks, and waits for a writer that the nemesis has frozen.
         options = {"options": "-c synchronous_commit=off -c lock_timeout=500 -c statement_timeout=20000"}
-        self.settings = {**dj_database_url.parse(self.url), "NAME": self.scratch, "OPTIONS": options}
+        self.settings = {**dj_database_url.parse(self.url), "OPTIONS": options}
 
-    def _connect(self, dbname: str | None = None) -> Any:
+    def connect(self) -> Any:
         import psycopg
 
-        return psycopg.connect(self.url, dbname=dbname or self.scratch, autocommit=True, connect_timeout=10)
-
-    def _administer(self, statement: str) -> None:
-        with closing(self._connect("postgres")) as connection:
-            connection.execute(statement)
-
-    def is_available(self) -> bool:
-        try:
-            import psycopg
-        except ImportError:
-            return False
-        try:
-            self._administer("SELECT 1")
-        except psycopg.OperationalError:
-            return False
-        return True
+        return psycopg.connect(self.url, autocommit=True, connect_timeout=10)
 
     def _trigger(self, name: str, event: str, table: str, action: str) -> Iterator[str]:
         body = f"$$ BEGIN {action} RETURN NULL; END $$"
@@ -163,14 +151,13 @@ class PostgreSQL(Database):
         yield f"CREATE TRIGGER {name} AFTER {event} ON {table} FOR EACH ROW EXECUTE FUNCTION {name}()"
 
     def announce(self, driver_connection: Any, write: int) -> None:
-        driver_connection.execute(f"SET torture.write = {write}; SET application_name = '{os.getpid()}'")
+        driver_connection.execute(f"SET application_name = '{os.getpid()}:{write}'")
 
     def create(self) -> None:
-        self._administer(f"CREATE DATABASE {self.scratch}")
+        self.server.create()
 
     def drop(self) -> None:
-        self._administer(f"DROP DATABASE IF EXISTS {self.scratch} WITH (FORCE)")
+        self.server.remove()
 
     def is_serving(self, process: int) -> bool:
-        mine = f"datname = current_database() AND application_name = '{process}'"
-        return bool(self.query(f"SELECT 1 FROM pg_stat_activity WHERE {mine}"))
+        return bool(self.query(f"SELECT 1 FROM pg_stat_activity WHERE application_name LIKE '{process}:%'"))

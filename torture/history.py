@@ -3,17 +3,21 @@
 A cell is one row ("book:3") or one many-to-many link ("link:3:2"). Its value is None while it is absent.
 """
 
-import json
 import os
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import ujson
+
 # The documented limits. The workers are configured with them, and the checker holds them to them.
 LOCAL_MAX_LAG = 0.1
 RECOVERY_INTERVAL = 2.0
+LEASE = 4.0
 
 # Where a read's answer came from. One call can draw on several.
 LOCAL, SHARED, DATABASE = 1, 2, 4
@@ -30,6 +34,9 @@ class Read(NamedTuple):
     sources: int
     since: float | None = None  # in a scope: when it began, or its latest SQL query did
     listing: str | None = None  # the relation that was read, none of whose members is outside `seen`
+    size: int | None = None  # if its members were only counted
+    last: int | None = None  # if it was sliced: the highest pk that the slice reaches
+    kind: str = "rows"
 
 
 @dataclass
@@ -45,6 +52,9 @@ class Write:
     held: bool = False
     recorded: bool = False  # its invalidation was put in the database
     delivered: bool = False
+    outside: bool = False  # made without Django
+    xid: int = 0
+    followed: float = inf  # when the follower said that it had dealt with it
     own_reads: int = 0
     own_reads_wrong: list[str] = field(default_factory=list)
 
@@ -64,6 +74,14 @@ class Version(NamedTuple):
     listings: tuple[str, ...] = ()  # the relations that it is a member of
 
 
+class Progress(NamedTuple):
+    """The follower's claim to have dealt with these transactions, and with all that ended before a time."""
+
+    at: float
+    xids: list[int]
+    all_before: float = -inf
+
+
 class Fault(NamedTuple):
     kind: str
     start: float
@@ -78,17 +96,26 @@ class Log:
         self.file = os.open(folder / f"{name}-{process}.jsonl", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 
     def add(self, record: object) -> None:
-        os.write(self.file, json.dumps(record).encode() + b"\n")
+        os.write(self.file, ujson.dumps(record).encode() + b"\n")
 
 
 def _records(paths: Iterable[Path]) -> Iterator[Any]:
     for path in sorted(paths):
         with path.open() as lines:
-            yield from (json.loads(line) for line in lines if line.endswith("\n"))
+            yield from (ujson.loads(line) for line in lines if line.endswith("\n"))
 
 
 def load_reads(folder: Path) -> Iterator[Read]:
     return (Read(*record) for record in _records(folder.glob("reads-*.jsonl")))
+
+
+def note_progress(writes: Iterable[Write], progress: Iterable[Progress]) -> None:
+    progress = sorted(progress)
+    by_xid = {xid: each.at for each in reversed(progress) for xid in each.xids}
+    covered = list(accumulate((each.all_before for each in progress), max))
+    for write in (each for each in writes if each.outside):
+        at = bisect_right(covered, write.finished)
+        write.followed = min(by_xid.get(write.xid, inf), progress[at].at if at < len(progress) else inf)
 
 
 def load_writes(folder: Path, deaths: dict[int, float]) -> dict[int, Write]:
@@ -96,4 +123,5 @@ def load_writes(folder: Path, deaths: dict[int, float]) -> dict[int, Write]:
     writes = {record["id"]: Write(**record) for record in _records(folder.glob("writes-*.jsonl"))}
     for write in writes.values():
         write.died = deaths.get(write.process, inf)
+    note_progress(writes.values(), (Progress(*each) for each in _records(folder.glob("progress-*.jsonl"))))
     return writes

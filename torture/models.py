@@ -1,10 +1,16 @@
 """Few rows, so that processes meet on them. Each statement stores a token that no other does."""
 
+from collections.abc import Iterator
+from itertools import count
+from random import Random
+
 from django.db import models
 
 AUTHORS = range(1, 13)
 BOOKS = range(1, 41)
 TAGS = range(1, 9)
+# Half of the tokens end in this, so that rows come to match a filter without changing their parent.
+MARK = "x"
 
 
 class Author(models.Model):
@@ -24,6 +30,10 @@ class Book(models.Model):
 
 def handle_of(pk: int) -> str:
     return f"author{pk}"
+
+
+def new_tokens(worker: int, random: Random) -> Iterator[str]:
+    return (f"{worker}.{number}{random.choice(['', MARK])}" for number in count())
 
 
 def populate() -> None:

@@ -11,13 +11,14 @@ from random import Random
 from time import monotonic, sleep
 from typing import NamedTuple
 
+from autocache_refs.operations.following.server import NAME
 from autocache_refs.store.breaker import COOL_DOWN
 from autocache_refs.support.conf import config
 from torture.crew import Crew, Worker
-from torture.history import Fault
+from torture.history import LEASE, Fault
 from torture.probe import Trap
 from torture.server import RedisServer
-from torture.waiting import wait_for
+from torture.waiting import RunFailed, wait_for
 
 MAX_ROUNDS = 10_000
 MAX_ATTEMPTS = 3
@@ -27,13 +28,13 @@ TRAP_SECONDS = 5
 class Kind(NamedTuple):
     name: str
     deal: Callable[[Random], bool]  # whether it happened
-    per_round: int = 1
+    per_round: float = 1  # on average
     outage: bool = False
     loses_holds: bool = False
 
 
 class Nemesis:
-    def __init__(self, crew: Crew, redis: RedisServer, seed: int) -> None:
+    def __init__(self, crew: Crew, redis: RedisServer, seed: int, only: str) -> None:
         self.crew, self.redis, self.random = crew, redis, Random(seed)
         self.faults: list[Fault] = []
         self.kinds = [
@@ -50,11 +51,22 @@ class Nemesis:
         ]
         if crew.job.cache == "autocache":  # the naive cache records nothing, so it never gets to this point
             self.kinds.append(Kind("Redis paused and a writer killed after commit", self.both, outage=True))
+        if crew.having("follower"):
+            self.kinds += [
+                Kind("follower killed and replaced at once", self.replace_follower, 2),
+                Kind("follower killed for longer than its lease", self.kill_follower, 0.5),
+                Kind("follower hung for longer than its lease", self.hang_follower, 0.5),
+                Kind("follower cut off from the database", self.cut_off_follower),
+            ]
+        self.kinds = [kind for kind in self.kinds if only in kind.name]
+        if not self.kinds:
+            raise RunFailed(f"No fault has {only!r} in its name.")
 
     def run(self, reads: int, deadline: float) -> None:
         """Deal each kind once, then go on until enough has been read."""
         for round_ in range(MAX_ROUNDS):
-            deck = [kind for kind in self.kinds for _ in range(kind.per_round if round_ else 1)]
+            times = [int(kind.per_round + self.random.random()) if round_ else 1 for kind in self.kinds]
+            deck = [kind for kind, number in zip(self.kinds, times, strict=True) for _ in range(number)]
             self.random.shuffle(deck)
             for kind in deck:
                 if monotonic() > deadline or (round_ and self.crew.reads >= reads):
@@ -71,6 +83,7 @@ class Nemesis:
             if happened:
                 self.faults.append(Fault(kind.name, start, monotonic(), kind.loses_holds))
                 break
+        self.crew.wait_for_lease()
         # Nothing stale can be served while the breakers are open, so wait for them to close.
         sleep(random.uniform(0.2, 0.6) + (COOL_DOWN if kind.outage else 0))
 
@@ -106,6 +119,31 @@ class Nemesis:
         victim = self._victim("reader", random)
         victim.send(signal.SIGKILL)
         return wait_for(victim.has_ended, 20)
+
+    def replace_follower(self, random: Random) -> bool:
+        (victim,) = self.crew.having("follower")
+        victim.send(signal.SIGKILL)
+        return wait_for(victim.has_ended, 20)
+
+    def kill_follower(self, random: Random) -> bool:
+        """Django's writers rest meanwhile, or they would invalidate whatever it missed."""
+        self.crew.job.lure.quiet = True
+        killed = self.replace_follower(random)
+        sleep(LEASE + random.uniform(0.8, 1.5))
+        self.crew.job.lure.quiet = False
+        return killed
+
+    def hang_follower(self, random: Random) -> bool:
+        """Sometimes for so long that the server drops its slot."""
+        with self._unnoticed_by(self.crew.having("follower")):
+            sleep(LEASE + random.uniform(0.5, 2))
+        return True
+
+    def cut_off_follower(self, random: Random) -> bool:
+        theirs = f"SELECT pid FROM pg_stat_activity WHERE application_name = '{NAME}' ORDER BY backend_start"
+        database = self.crew.job.database
+        pids = database.query(theirs)
+        return bool(pids and database.query(f"SELECT pg_terminate_backend({random.choice(pids)[0]})")[0][0])
 
     def evict(self, random: Random) -> bool:
         share, evicted = random.choice([0.02, 0.1, 0.5]), 0

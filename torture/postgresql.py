@@ -39,17 +39,23 @@ class PostgreSQLServer:
             shutil.chown(self.folder, "postgres")
 
     def __enter__(self) -> Self:
-        options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
         try:
-            command = [self.programs / "initdb", "-D", self.folder, *options]
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_owner)
-            self.start()
+            self.create()
         except BaseException:
-            self.__exit__()
+            self.remove()
             raise
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.remove()
+
+    def create(self) -> None:
+        options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
+        command = [self.programs / "initdb", "-D", self.folder, *options]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, **self._as_owner)
+        self.start()
+
+    def remove(self) -> None:
         self.stop(signal.SIGQUIT)
         shutil.rmtree(self.folder)
 

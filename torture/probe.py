@@ -29,6 +29,7 @@ class Board(ctypes.Structure):
         ("armed_at", ctypes.c_double),
         ("writing_since", ctypes.c_double),  # 0 between writes
         ("unprotected", ctypes.c_bool),  # the write under way has failed to place its hold
+        ("leased_at", ctypes.c_double),  # when a follower last renewed its lease
     )
 
 

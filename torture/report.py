@@ -8,7 +8,7 @@ from torture.history import DATABASE, LOCAL, SHARED, Fault
 
 
 def _line(label: str, number: int, of: int | None = None) -> str:
-    return f"{label:<50}{number:>10,}" + (f"{number / of:>8.1%}" if of else "")
+    return f"{label:<56}{number:>10,}" + (f"{number / of:>8.1%}" if of else "")
 
 
 def hits(result: Result) -> tuple[int, int]:
@@ -23,9 +23,13 @@ def summary(checker: Checker, result: Result, faults: Sequence[Fault], kinds: Se
     yield _line("  shared hits", shared, reads)
     yield _line("  used the database", sum(n for each, n in result.sources.items() if each & DATABASE), reads)
     yield _line("  in a scope", result.scoped, reads)
+    for kind, number in sorted(result.kinds.items()):
+        yield _line(f"  of {kind}", number, reads)
+        yield _line(f"    hits on {kind}", result.hits[kind], number)
     writes = checker.writes.values()
     orphans = {write.id for write in writes if write.returned is None}
     yield _line("writes", len(writes))
+    yield _line("  from outside Django", sum(write.outside for write in writes))
     yield _line("  committed a change", len(checker.committed))
     yield _line("  committed, undelivered and recorded", len(checker.undelivered))
     yield _line("  writer died, committed", len(orphans & checker.committed))
@@ -59,15 +63,18 @@ def _explain(finding: Finding, faults: Sequence[Fault]) -> Iterator[str]:
     names = {LOCAL: "local tier", SHARED: "Redis", DATABASE: "database"}
     sources = " and ".join(name for source, name in names.items() if read.sources & source)
     saw = f"{cell} as {read.seen[cell]}" if cell in read.seen else f"no {cell}"
+    saw = saw if read.size is None else f"a count of {read.size}, which cannot be right about {cell},"
     where = f" in {read.listing}" if read.listing else ""
     scope = "" if read.since is None else f", in a scope since {at(read.since)}"
-    yield f"{finding.verdict.value}: process {read.process} saw {saw}{where}, from {sources}{scope}"
+    what = f"{finding.verdict.value}, of {read.kind}"
+    yield f"{what}: process {read.process} saw {saw}{where}, from {sources}{scope}"
     if write is None:
         return
     yield (
         f"  missed {write.kind} {write.id} of process {write.process}: began {at(write.start)}, "
         f"settled {at(write.settled)}, returned {at(write.returned)}, "
         f"held={write.held} recorded={write.recorded} delivered={write.delivered}"
+        + (f", followed {at(write.followed)}" if write.outside else "")
     )
     for fault in [fault for fault in faults if fault.start < read.end][-2:]:
         yield f"  {fault.kind}: {at(fault.start)} to {at(fault.end)}"

@@ -1,9 +1,9 @@
-"""What a reader and a writer do until they are stopped or killed."""
+"""What each worker does until it is stopped or killed."""
 
 import os
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
 from time import monotonic, sleep
@@ -11,15 +11,17 @@ from time import monotonic, sleep
 from django.conf import settings
 
 from autocache_refs.support.resets import reset
+from torture import following
 from torture.caches import CACHES
 from torture.database import Database
 from torture.history import LOCAL_MAX_LAG, Log
+from torture.lure import Lure
 from torture.probe import Board, Probe
 from torture.reads import Reads
 from torture.writes import MAX_WRITES, Writes
 
 MAX_BURSTS = 100_000_000
-MAX_POLLS = 2000
+MAX_POLLS = 20_000
 MAX_PAUSE_BETWEEN_WRITES = 0.25
 
 
@@ -31,29 +33,46 @@ class Job:
     database: Database
     deadline: float
     parent: int
+    lure: Lure = field(default_factory=Lure.shared)
 
 
 def work(job: Job, role: str, number: int, board: Board) -> None:
     random, process = Random(f"{job.seed} {role} {number}"), os.getpid()
+    if role == "follower":
+        return following.follow(job.folder, board, _rounds(job, board, MAX_BURSTS))
+    if role == "outsider":
+        log, rounds = Log(job.folder, "writes", process), _rounds(job, board, MAX_WRITES)
+        return following.write_from_outside(job.database, job.lure, log, random, number, rounds)
+    return _be_the_site(job, role, number, board, random)
+
+
+def _be_the_site(job: Job, role: str, number: int, board: Board, random: Random) -> None:
+    process = os.getpid()
     probe = Probe(board, Log(job.folder, "writes", process), job.database, random)
     if number % 3 == 0:  # the local tier would otherwise shield the shared one from nearly every read
         settings.AUTOCACHE = {**settings.AUTOCACHE, "LOCAL_SIZE": 0}
         reset()
     cache = CACHES[job.cache](probe)
-    reads = Reads(cache, board, Log(job.folder, "reads", process), random)
+    reads = Reads(
+        cache, board, Log(job.folder, "reads", process), random, job.lure if role == "reader" else None
+    )
     if role == "reader":
         for _ in _rounds(job, board, MAX_BURSTS):
             _read(reads, random)
         return
     writes = Writes(cache, probe, number)
     for _ in _rounds(job, board, MAX_WRITES):
+        if job.lure.quiet:
+            sleep(0.05)
+            continue
+        called = job.lure.pause(random.uniform(0, MAX_PAUSE_BETWEEN_WRITES))
         with reads.scope() if random.random() < 0.5 else nullcontext():
             reads.record(*reads.choose())
-            writes.at_random()
+            writes.at_random(called)
+            job.lure.writes += bool(called)
             # No limit excuses a process from seeing its own write.
             reads.record(reads.book, writes.book)
             reads.record(reads.books_of_author, writes.author)
-        sleep(random.uniform(0, MAX_PAUSE_BETWEEN_WRITES))
 
 
 def _rounds(job: Job, board: Board, limit: int) -> Iterator[None]:
@@ -64,8 +83,9 @@ def _rounds(job: Job, board: Board, limit: int) -> Iterator[None]:
 
 
 def _read(reads: Reads, random: Random) -> None:
-    with reads.scope() if random.random() < 0.5 else nullcontext():
-        if random.random() < 0.4:
+    polls = random.random() < 0.25
+    with reads.scope() if random.random() < (0.75 if polls else 0.5) else nullcontext():
+        if polls:
             _poll(reads, random)
         else:
             for _ in range(random.randint(1, 30)):
@@ -74,10 +94,11 @@ def _read(reads: Reads, random: Random) -> None:
 
 def _poll(reads: Reads, random: Random) -> None:
     """A miss renews a scope, so only one that keeps to a few rows can fall as far behind as it may."""
-    chosen, until = [reads.choose() for _ in range(4)], monotonic() + 3 * LOCAL_MAX_LAG
+    kind = reads.choose()[2]
+    chosen, until = [reads.choose(kind) for _ in range(4)], monotonic() + 3 * LOCAL_MAX_LAG
     for _ in range(MAX_POLLS):
         reads.record(*random.choice(chosen))
         if monotonic() > until:
             break
-        if random.random() < 0.001:
+        if random.random() < 0.0001:
             sleep(random.uniform(0, 1.5 * LOCAL_MAX_LAG))

@@ -8,11 +8,14 @@ from time import monotonic
 
 from django.db import IntegrityError, OperationalError, connection, transaction
 
+from autocache_refs import bypass
+from torture.answers import value_of
 from torture.caches import Cache
 from torture.history import Write
-from torture.models import AUTHORS, BOOKS, TAGS, Author, Book, Tag, handle_of
+from torture.lure import book_for
+from torture.models import AUTHORS, BOOKS, TAGS, Author, Book, Tag, handle_of, new_tokens
 from torture.probe import Probe, Trap
-from torture.reads import or_none, value_of
+from torture.reads import or_none
 
 MAX_WRITES = 1_000_000
 # Those that invalidate a whole table are rare, or they would hide the mistakes of the others.
@@ -40,14 +43,18 @@ class Abandon(Exception):
 class Writes:
     def __init__(self, cache: Cache, probe: Probe, worker: int) -> None:
         self.cache, self.probe, self.random = cache, probe, probe.random
-        self.ids, self.tokens = count(worker * MAX_WRITES + 1), (f"{worker}.{n}" for n in count())
+        self.ids, self.tokens = count(worker * MAX_WRITES + 1), new_tokens(worker, self.random)
         self.book = self.author = 0
 
-    def at_random(self) -> None:
+    def at_random(self, called: int) -> None:
         (kind,) = self.random.choices(list(WEIGHTS), list(WEIGHTS.values()))
         if self.probe.board.trap == Trap.AFTER_RECORDED_COMMIT:
             kind = "transaction"  # only these can record an invalidation before they commit
         self.book, self.author, id_ = self.random.choice(BOOKS), self.random.choice(AUTHORS), next(self.ids)
+        if called:
+            with bypass():
+                books = list(Book.objects.filter(author=called).values_list("pk", flat=True))
+            self.book = book_for(called, books, self.random)
         connection.ensure_connection()
         self.probe.database.announce(connection.connection, id_)
         self.probe.begin(Write(id_, os.getpid(), kind, monotonic()))
@@ -152,8 +159,10 @@ class Writes:
         assert write is not None
         row = or_none(self.cache.get, Book, pk=self.book)
         listed = {book.pk: book for book in self.cache.related(Author(pk=self.author), "books")}
-        expected = value_of(Book.objects.get(pk=self.book))
-        for seen in map(value_of, (row, listed.get(self.book))):
+        queried = {book.pk: book for book in Book.objects.filter(author=self.author)}
+        with bypass():
+            expected = value_of(Book.objects.get(pk=self.book))
+        for seen in map(value_of, (row, listed.get(self.book), queried.get(self.book))):
             write.own_reads += 1
             if seen != expected:
                 write.own_reads_wrong.append(f"book:{self.book} was {expected}, and was read as {seen}")
