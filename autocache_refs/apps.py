@@ -15,7 +15,7 @@ from autocache_refs import checks
 from autocache_refs.internals.connections import on_new_wrapper
 from autocache_refs.internals.framework import before_test_database_ends, on_new_field, wrap_async_requests
 from autocache_refs.internals.selects import answer_selects
-from autocache_refs.operations import write_through
+from autocache_refs.operations import query_totals, write_through
 from autocache_refs.reading import deletions
 from autocache_refs.reading.queries.answering import start_answering
 from autocache_refs.rendering.cache_values import watch_caches
@@ -73,7 +73,9 @@ def _install_hooks() -> None:
     setting_changed.connect(_on_setting_changed)
     class_prepared.connect(_on_late_model)
     on_new_field(_on_late_model)
+    counters.on_published.append(query_totals.publish_if_due)
     atexit.register(stores.publish_all)
+    atexit.register(query_totals.publish)  # runs first, so that the other finds no thread to start
     before_test_database_ends(_after_tests)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_after_fork)

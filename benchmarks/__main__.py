@@ -105,7 +105,8 @@ def _options() -> argparse.Namespace:
 
 def _write(name: str, text: str) -> None:
     if name == "following":
-        return following.write(text)
+        following.write(text)
+        return
     page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- /{name} -->"
     section = f"{start}\n\n{text}\n\n{end}"
     page.write_text(re.sub(f"{start}.*?{end}", lambda _: section, page.read_text(), flags=re.S))

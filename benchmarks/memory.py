@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks import servers
 from benchmarks.report import table
 
-# Enough to fill everything that is bounded. A fill takes about a millisecond, so a million are run on request.
+# Enough to fill everything that is bounded. A fill takes about a millisecond, so a million are optional.
 DISTINCT = 100_000
 STEPS = 5
 ROWS = 1000

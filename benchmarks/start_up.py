@@ -40,7 +40,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from large.models import Model0
 
-connection.cursor().execute("CREATE TABLE large_model0 (id integer PRIMARY KEY, name, slug, changed, parent_id)")
+connection.cursor().execute("CREATE TABLE large_model0 (id PRIMARY KEY, name, slug, changed, parent_id)")
 list(Model0.objects.filter(parent=1))
 print(time.perf_counter() - started)
 with CaptureQueriesContext(connection) as again:

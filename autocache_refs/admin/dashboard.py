@@ -18,7 +18,8 @@ from django.views.decorators.http import require_POST, require_safe
 
 from autocache_refs.models import PendingInvalidation
 from autocache_refs.operations.passes import pks_of
-from autocache_refs.operations.status import CacheStatus, Counts, ModelStatus, status
+from autocache_refs.operations.query_totals import MAX_STRUCTURES, query_totals
+from autocache_refs.operations.status import CacheStatus, Counts, ModelStatus, cached_models, status
 from autocache_refs.operations.warming import default_rows, warm
 from autocache_refs.rendering import reports
 from autocache_refs.schema.registry import declarations
@@ -90,14 +91,14 @@ class _Allowance:
 
 
 def _warm(model: Any) -> Outcome:
-    cached_models = [controller.cached_model() for controller in declarations()[model]]
-    if not (cached_models := [cached for cached in cached_models if cached.rows.loader(None) is not None]):
+    if model not in declarations():
+        return messages.WARNING, "it has no controller, so its queries are cached as they are made."
+    readers = [controller.cached_model() for controller in declarations()[model]]
+    if not (readers := [cached for cached in readers if cached.rows.loader(None) is not None]):
         return messages.WARNING, "its reads do not use the cache, so there is nothing to warm."
     allowance = _Allowance()
     try:
-        results = [
-            warm(cached, allowance.limit(pks_of(default_rows(cached, None)))) for cached in cached_models
-        ]
+        results = [warm(cached, allowance.limit(pks_of(default_rows(cached, None)))) for cached in readers]
     except Error as error:
         return messages.ERROR, f"its rows could not be read. {error}"
     warmed, failed = map(sum, zip(*results, strict=True))
@@ -159,6 +160,8 @@ class DashboardAdmin(ModelAdmin):
             "may_operate": self.has_operate_permission(request),
             "legend": SEGMENTS,
             "caches": [(cache, _chart(cache.totals), _rows(cache)) for cache in caches],
+            "queries": [report.shown() for report in query_totals()],
+            "max_queries": MAX_STRUCTURES,
             "outputs": reports.recent(),
             "output_counts": [
                 (cache.alias, label, counts)
@@ -174,9 +177,9 @@ class DashboardAdmin(ModelAdmin):
         if not self.has_operate_permission(request):
             raise PermissionDenied
         label = request.POST.get("model")
-        model = next((model for model in declarations() if model._meta.label == label), None)
+        model = next((model for model in cached_models() if model._meta.label == label), None)
         if model is None:
-            raise Http404("No model of that name has a controller.")
+            raise Http404("No model of that name has a controller or is automatic.")
         level, text = operation(model)
         self.message_user(request, f"{label}: {text}", level)
         page = "admin:autocache_refs_pendinginvalidation_changelist"

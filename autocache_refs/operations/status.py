@@ -8,6 +8,7 @@ from django.db import Error, connections, router
 from django.db.models import Count
 
 from autocache_refs.operations.totals import backends_in_use
+from autocache_refs.schema.automatic import automatic_models
 from autocache_refs.schema.databases import Database, primaries
 from autocache_refs.schema.registry import declarations
 from autocache_refs.store.base import Store, StoreError
@@ -25,6 +26,8 @@ class ModelStatus(NamedTuple):
     modes: list[str]  # several, if its controllers differ
     counts: Counts | None  # across processes
     local_bytes: int | None  # None without a local tier
+    automatic: bool
+    has_controller: bool
 
 
 class CacheStatus(NamedTuple):
@@ -78,14 +81,20 @@ def _follower(store: Store, database: Database) -> Verdict:
         return Verdict("unknown", "The cache, which keeps the lease, is not answering.")
 
 
+def cached_models() -> list[Any]:
+    return list(dict.fromkeys([*declarations(), *automatic_models()]))
+
+
 def _models_in(store: Store, totals: Counts | None) -> list[ModelStatus]:
     found = []
-    for model, controllers in declarations().items():
-        options = [controller.options() for controller in controllers]
+    for model in cached_models():
+        controllers, automatic = declarations().get(model, ()), automatic_models().get(model)
+        options = [*(controller.options() for controller in controllers), *filter(None, [automatic])]
         if modes := sorted({str(each.mode) for each in options if each.backend == store.alias}):
             label = model._meta.label
             counts = None if totals is None else totals["namespaces"].get(label) or summarise({})
-            found.append(ModelStatus(label, modes, counts, _local_bytes(store, label)))
+            local_bytes = _local_bytes(store, label)
+            found.append(ModelStatus(label, modes, counts, local_bytes, bool(automatic), bool(controllers)))
     return sorted(found, key=lambda each: each.label)
 
 

@@ -39,6 +39,8 @@ class ReadEvent(NamedTuple):
 
 # While there is an observer, reads take the path that is slow enough to time.
 observers: list[Callable[[ReadEvent], None]] = []
+# Called whenever counts have been published, for whatever else is published now and then.
+on_published: list[Callable[[], None]] = []
 
 _counters: dict[tuple[str, str], Counters] = {}
 _published: dict[str, Counter[str]] = {}
@@ -71,6 +73,8 @@ def publishing(backend: str) -> Iterator[Counter[str]]:
         with _lock:
             _published[backend] = _published.get(backend, Counter()) - counts
         raise
+    for callback in on_published:
+        callback()
 
 
 def start_afresh() -> None:

@@ -3,6 +3,7 @@ import threading
 
 from debug_toolbar.toolbar import debug_toolbar_urls
 from django.contrib import admin
+from django.db.models import Q
 from django.http import HttpResponse, JsonResponse
 from django.urls import include, path
 from prometheus_client import REGISTRY, generate_latest
@@ -10,7 +11,7 @@ from prometheus_client import REGISTRY, generate_latest
 from autocache_refs.prometheus import AutocacheCollector
 from autocache_refs.support.counters import observers
 from tests.support.tenants import as_tenant
-from tests.testapp.models import Person
+from tests.testapp.models import Person, Publisher
 
 REGISTRY.register(AutocacheCollector())
 
@@ -55,6 +56,15 @@ async def in_tasks(request, pk):
     return page()
 
 
+def by_objects(request):
+    for name in request.GET.getlist("name"):
+        list(Person.objects.filter(name=name)[:7])
+    Person.objects.filter(pk__in=[987654]).count(), Person.objects.filter(pk__in=[1, 2, 987654]).count()
+    list(Person.objects.order_by("?")), list(Publisher.objects.filter(name="secret"))
+    assert Q(age__gt=0).check({"age": 1})  # a query with no model
+    return page()
+
+
 def birthday(request):
     Person.objects.update(age=1)
     return page()
@@ -66,6 +76,7 @@ def broken(request):
 
 views = [
     path("people/", people),
+    path("objects/", by_objects),
     path("crowd/", crowd),
     path("tenant/", for_tenant),
     path("threads/<int:pk>/", in_threads),

@@ -22,8 +22,8 @@ from autocache_refs.reading.model_stamps import Uncacheable
 from autocache_refs.reading.queries.loader import QueryLoader
 from autocache_refs.reading.queries.parameters import spelled
 from autocache_refs.reading.queries.structures import QueryEvent, Structure, query_observers, structures
-from autocache_refs.reading.queries.tables import region_for, tables_of
-from autocache_refs.schema.automatic import automatic_models
+from autocache_refs.reading.queries.tables import not_automatic, region_for, tables_of
+from autocache_refs.schema.automatic import NEVER, automatic_models
 from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.values import Unnameable
 from autocache_refs.store.entry import Row
@@ -56,6 +56,8 @@ def answer(compiler: Any) -> list[Row] | None:
     if bypassing.get() or not apps.models_ready or compiler.using != connection.alias:
         return None
     if type(wanted) is not tuple and query.model not in automatic_models():
+        if query_observers and query.model is not None:  # checking a constraint reads no model
+            _tell_not_automatic(compiler, wanted)
         return None
     outline = Outline(query)
     outline.parts += (connection.alias, compiler.elide_empty, wanted)
@@ -77,8 +79,16 @@ def answer(compiler: Any) -> list[Row] | None:
         _decline(structure, str(reason))
         return None
     for observer in query_observers:
-        observer(QueryEvent(structure, tier, None))
+        observer(QueryEvent(structure, tier, structure.unstored if tier == "database" else None))
     return rows
+
+
+def _tell_not_automatic(compiler: Any, wanted: Wish) -> None:
+    """Its structure is not remembered, since nothing will be cached for it."""
+    label = compiler.query.model._meta.label
+    if label not in NEVER:
+        reason = wanted if type(wanted) is str else not_automatic(label)
+        _decline(Structure(label, compile_traced(compiler).sql), reason)
 
 
 def _reports_stamps(reason: str, connection: Any) -> bool:

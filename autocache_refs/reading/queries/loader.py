@@ -23,6 +23,8 @@ from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.entry import Row
 from autocache_refs.support.conf import config
 
+TOO_LARGE = "its result is larger than AUTOCACHE['MAX_LIST_SIZE'] or ['MAX_RESULT_SIZE']"
+
 
 class QueryLoader(Loader):
     region: ModelRegion
@@ -74,8 +76,8 @@ class QueryLoader(Loader):
         (read,) = reads
         connection, structure = connections[self.database.alias], self.structure
         if reason := self._may_lag() or forgo_if_unwatchable(fill, connection, self.tables):
-            structure.reason = reason
             fill.tokens.clear()
+        structure.unstored = reason
         while (rows := self._attempt(read, fill, connection)) is None:
             pass
         return [rows]
@@ -91,7 +93,7 @@ class QueryLoader(Loader):
             rows = [row[: self.width] for row in rows]
         if not _is_small(rows):
             read.storable = False
-            structure.reason = "its result is larger than AUTOCACHE['MAX_LIST_SIZE'] or ['MAX_RESULT_SIZE']"
+            structure.unstored = TOO_LARGE
             read.stamps += self.narrowing.witnesses
         elif stamped:
             if (remaining := self.narrowing.remaining(rows, probed, connection)) is None:

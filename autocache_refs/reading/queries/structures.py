@@ -24,8 +24,12 @@ OFTEN_WRITTEN = (
     "its entries are invalidated before they are read again (filter by a key, or turn automatic off)"
 )
 
-_mask_literals = re.compile(r"""("[^"]*"|`[^`]*`)|'(?:[^']|'')*'|\b\d+(?:\.\d+)?\b""").sub
-_fold_lists = re.compile(r"%s(?:, %s)+").sub
+# Names are kept. Raw SQL may have values in strings, numbers and comments. MySQL's strings are its own.
+_VALUES = r"|\$(\w*)\$.*?\$\2\$|--[^\n]*|/\*.*?\*/|\b\d[\w.]*"
+_ESCAPED = r"'(?:[^'\\]|''|\\.)*'"
+_mask = re.compile(rf"""("[^"]*")|\b[Ee]{_ESCAPED}|'(?:[^']|'')*'{_VALUES}""", re.S).sub
+_mask_mysql = re.compile(rf"""(`[^`]*`)|{_ESCAPED}|"(?:[^"\\]|\\.)*"{_VALUES}""", re.S).sub
+_fold_lists = re.compile(r"%s(?:, %s)+|(?<= IN \()%s(?=\))").sub
 
 _seen: Recent[bool] = Recent(MAX_SEEN)
 structures: Recent["Structure"] = Recent(BUDGET)
@@ -49,13 +53,15 @@ class Structure:
         self.columns: Columns | None = None  # set if its queries need not be compiled again
         self.hits = self.fills = self.uncached = 0
         self.reason: str | None = None  # why the latest query that was not cached was not
+        self.unstored: str | None = None  # why the latest fill stored nothing, if that will be so again
         self.compile_seconds = self.query_seconds = 0.0
         self.novel = self.wasted = 0
         self.rest, self.rests_until = FIRST_REST, 0.0
 
     def text(self) -> str:
         """The SQL, with no value in it."""
-        return _fold_lists("%s, ...", _mask_literals(lambda match: match[1] or "%s", self.sql))
+        mask = _mask_mysql if " FROM `" in self.sql else _mask
+        return _fold_lists("%s, ...", mask(lambda match: match[1] or "%s", self.sql))
 
     def shared(self, sql: str) -> str:
         return self.sql if sql == self.sql else sql
@@ -96,7 +102,7 @@ class Structure:
         if not self.is_resting():
             return None
         if self.wasted >= MAX_WASTED:
-            return OFTEN_WRITTEN
+            return self.unstored or OFTEN_WRITTEN
         if values is None or _seen.get(mark := hash((self, values))):
             return None
         _seen.put(mark, True)

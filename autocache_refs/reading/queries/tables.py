@@ -58,6 +58,10 @@ def _caution(region: ModelRegion) -> tuple[Any, ...]:
     )
 
 
+def not_automatic(label: str) -> str:
+    return f"it reads {label}, which is not automatic (make it so in AUTOCACHE['MODELS'])"
+
+
 def region_for(model: Any, tables: tuple[str, ...], wanted: Wish) -> ModelRegion:
     """Of the models that a query reads, that with the most cautious options. Raises Uncacheable."""
     automatic = automatic_tables()
@@ -70,7 +74,7 @@ def region_for(model: Any, tables: tuple[str, ...], wanted: Wish) -> ModelRegion
             regions.append(_region(automatic[table]))
         elif not isinstance(wanted, tuple):
             label = watched().tables[table].label if table in watched().tables else f"the table {table}"
-            raise Uncacheable(f"it reads {label}, which is not automatic (say so in AUTOCACHE['MODELS'])")
+            raise Uncacheable(not_automatic(label))
     region = max(regions, key=_caution)
     if region.off:
         raise Uncacheable(f"caching is off for {region.label}")
