@@ -12,6 +12,7 @@ import threading
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from typing import Any
 
 from django.core.exceptions import EmptyResultSet
@@ -39,12 +40,18 @@ class PerThread(threading.local):
         self.earlier: dict[str, Any] = {}
 
 
-def twin(compiler: Any) -> Any:
-    """A new compiler of a copy of the query."""
-    query = compiler.query.clone()
+def copied(query: Any) -> Any:
+    """Compiling changes some things that a plain clone shares with its original."""
+    query = query.clone()
+    query.selected = copy(query.selected)
+    query.combined_queries = tuple(map(copied, query.combined_queries))
     if hasattr(query, "inner_query"):
-        query.inner_query = query.inner_query.clone()
-    return query.get_compiler(compiler.using, compiler.connection, compiler.elide_empty)
+        query.inner_query = copied(query.inner_query)
+    return query
+
+
+def twin(compiler: Any) -> Any:
+    return copied(compiler.query).get_compiler(compiler.using, compiler.connection, compiler.elide_empty)
 
 
 @contextmanager

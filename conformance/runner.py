@@ -43,6 +43,8 @@ class Runner(DiscoverRunner):
             referee.install()
         _AssertNumQueriesContext.__exit__ = note_count
         SimpleTestCase._callTestMethod = call_test_method
+        # The report has them, and describing a subtest would run its querysets after its transaction.
+        unittest.TextTestResult.printErrors = lambda result: None
         result = super().run_suite(suite, **kwargs)
         failed = [
             *result.failures,
