@@ -18,7 +18,7 @@ needs-docs := --group docs
 needs-bench := -e '.[redis,http]' --group bench
 needs-sites := -e '.[redis]' --group sites
 
-.PHONY: help demo serve password migrate test lint docs bench bench-sites torture
+.PHONY: help demo serve password migrate test lint docs bench bench-sites torture conformance
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -66,6 +66,9 @@ bench-sites: ## Measure a Wagtail site and an Oscar shop
 
 torture: $(INSTALLED)/test ## Look for stale reads under load and faults
 	$(PY) -m torture
+
+conformance: $(INSTALLED)/site ## Run Django's own ORM tests, comparing every hit with the database
+	$(PY) -m conformance $(ARGS)
 
 $(INSTALLED)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one, as in: make demo PYTHON=python3.12")'

@@ -48,5 +48,6 @@ nav:
       - guarantees.md
       - benchmarks.md
       - real-sites.md
+      - conformance.md
       - comparison.md
       - architecture.md

@@ -110,15 +110,16 @@ def _guard_iterator(name: str) -> None:
     setattr(QuerySet, name, call)
 
 
-def _pass_marks_to_prefetches() -> None:
-    method = QuerySet._prefetch_related_objects  # type: ignore[attr-defined]
+def _pass_marks_on() -> None:
+    """To the further queries of a queryset: its prefetches, or those for a polymorphic one's subclasses."""
+    method = QuerySet._fetch_all
 
     @wraps(method)
     def call(queryset: Any) -> Any:
-        mark = mark_of(queryset.query)
+        mark = queryset._query.__dict__.get(MARK)
         return method(queryset) if mark is None else wished(mark, method, queryset)
 
-    QuerySet._prefetch_related_objects = call  # type: ignore[attr-defined]
+    QuerySet._fetch_all = call  # type: ignore[method-assign, assignment]
 
 
 @cache
@@ -130,4 +131,4 @@ def guard_reads() -> None:
     _guard_managers()
     _guard_iterator("_iterator")
     _guard_iterator("aiterator")
-    _pass_marks_to_prefetches()
+    _pass_marks_on()

@@ -59,9 +59,9 @@ class Writer(Maker):
             self.attempt(self.link, model)
 
     def attempt(self, write, model):
-        with suppress(DatabaseError, ObjectDoesNotExist):
-            with transaction.atomic() if connection.in_atomic_block else nullcontext():
-                write(model)
+        savepoint = transaction.atomic() if connection.in_atomic_block else nullcontext()
+        with suppress(DatabaseError, ObjectDoesNotExist), savepoint:
+            write(model)
 
     def write(self, model=None):
         """Returns what it did. Most writes name their rows, since the others invalidate whole tables."""

@@ -1,4 +1,4 @@
-"""Random queries and writes, against the ORM. TEST_SEEDS=100:200 runs those seeds in place of the usual few."""
+"""Random queries and writes, against the ORM. TEST_SEEDS=100:200 runs those seeds in place of one."""
 
 import os
 from collections import Counter

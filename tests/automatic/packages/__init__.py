@@ -1,0 +1,1 @@
+"""A project that uses other packages. test_packages.py runs it, with `python -m`."""
