@@ -14,6 +14,8 @@ from django.test.utils import CaptureQueriesContext
 from autocache_refs.internals import selects
 from conformance.referee import Referee
 
+__unittest = True  # or a traceback would end at the first frame of this module
+
 referee = Referee()
 ran: set[str] = set()
 miscounted: dict[str, set[str]] = {"fewer": set(), "more": set()}

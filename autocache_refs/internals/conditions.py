@@ -47,6 +47,8 @@ def pinned_by(node: Any, connection: Any) -> Pinned | None:
     given = node.rhs if node.lookup_name == "in" else [node.rhs]
     if any(type(col) is not Col for col in cols) or not hasattr(given, "__len__") or len(given) > MAX_VALUES:
         return None
+    if several and not all(isinstance(value, tuple | list) for value in given):
+        return None  # instances, which the lookup takes apart only when it is compiled
     rows = [tuple(value) if several else (value,) for value in given]
     if any(is_expression(value) for row in rows for value in row):
         return None

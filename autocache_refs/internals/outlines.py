@@ -203,6 +203,8 @@ class Outline:
                 self.pure &= table.filtered_relation is None
             elif type(table) is not BaseTable:
                 self.pure = False
+        if query.default_ordering and not query.order_by and query.model is not None:
+            self._walk(query.model._meta.ordering)  # which some sites assign to as they run
         self.values += (query.low_mark, query.high_mark)
         return self._walk(query.where)
 

@@ -191,6 +191,7 @@ def _answered(base: Any) -> Any:
                 else super().has_composite_fields(expressions)
             )
 
+    SQLAnsweredCompiler.__qualname__ = base.__qualname__  # for repr()
     return SQLAnsweredCompiler
 
 

@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.exceptions import SynchronousOnlyOperation, ValidationError
-from django.db import connection, transaction
+from django.db import connection, models, transaction
 from django.db.models import (
     Case,
     Count,
@@ -26,9 +26,11 @@ from django.db.models import (
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Lower, Now, Rank, TruncDate
 from django.db.models.sql.compiler import SQLCompiler
+from django.test.utils import isolate_apps
 from django.utils import timezone
 
 from autocache_refs import stats
+from autocache_refs.internals.conditions import pinned_by
 from tests.automatic.helpers import is_cached, is_right, reasons
 from tests.support.databases import ENGINE
 from tests.support.factories import BookFactory, PersonFactory
@@ -281,3 +283,30 @@ def test_a_hit_compiles_nothing(book, monkeypatch):
     expected = [outcome(lambda: CACHED[name](book)) for name in names]  # noqa: B023
     monkeypatch.setattr(SQLCompiler, "as_sql", None)
     assert [outcome(lambda: CACHED[name](book)) for name in names] == expected  # noqa: B023
+
+
+def test_an_ordering_that_is_assigned_while_the_site_runs(book, monkeypatch):
+    BookFactory(pages=9)
+    assert is_cached(lambda: list(Book.objects.all()))
+    monkeypatch.setattr(Book._meta, "ordering", ["-pages"])
+    assert [each.pages for each in Book.objects.all()] == [9, 3]
+
+
+@isolate_apps("tests.testapp")
+def test_instances_given_for_a_key_of_several_columns_pin_nothing():
+    class Square(models.Model):
+        row, column = models.IntegerField(), models.IntegerField()
+
+        class Meta:
+            app_label = "testapp"
+
+    class Piece(models.Model):
+        row, column = models.IntegerField(), models.IntegerField()
+        square = models.ForeignObject(Square, models.CASCADE, ["row", "column"], ["row", "column"])
+
+        class Meta:
+            app_label = "testapp"
+
+    (lookup,) = Piece.objects.filter(square__in=[Square(pk=1, row=1, column=2)]).query.where.children
+    found = pinned_by(lookup, connection)
+    assert found is None or found.values == [(1, 2)]
