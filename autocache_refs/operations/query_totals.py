@@ -42,7 +42,7 @@ class _Publisher:
         for each in nlargest(MAX_STRUCTURES, filter(unsent.get, unsent), key=unsent.__getitem__):
             before, blank = sent.get(each) or (NONE, QueryReport.blank(each))
             hits, fills, uncached = (new - old for new, old in zip(now[each], before, strict=True))
-            reason = each.reason if uncached else each.unstored if fills else None
+            reason = each.reason if uncached or fills else None
             found[each] = now[each], blank.of(each, hits, fills, uncached, reason)
         return found
 

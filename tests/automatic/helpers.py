@@ -23,4 +23,4 @@ def is_cached(read):
 
 
 def reasons():
-    return " | ".join(text for each in structures.values() for text in (each.reason, each.unstored) if text)
+    return " | ".join(each.reason for each in structures.values() if each.reason)

@@ -76,6 +76,7 @@ class QueryLoader(Loader):
         (read,) = reads
         connection, structure = connections[self.database.alias], self.structure
         if reason := self._may_lag() or forgo_if_unwatchable(fill, connection, self.tables):
+            structure.reason = reason
             fill.tokens.clear()
         structure.unstored = reason
         while (rows := self._attempt(read, fill, connection)) is None:
@@ -93,7 +94,7 @@ class QueryLoader(Loader):
             rows = [row[: self.width] for row in rows]
         if not _is_small(rows):
             read.storable = False
-            structure.unstored = TOO_LARGE
+            structure.reason = structure.unstored = TOO_LARGE
             read.stamps += self.narrowing.witnesses
         elif stamped:
             if (remaining := self.narrowing.remaining(rows, probed, connection)) is None:

@@ -67,11 +67,13 @@ class Structure:
         return self.sql if sql == self.sql else sql
 
     def timed(self, seconds: float) -> None:
-        self.query_seconds += (seconds - self.query_seconds) / (4 if self.query_seconds else 1)
+        """Quick to fall and slow to rise, since a first query also pays for connecting and for cold caches."""
+        known = self.query_seconds or seconds
+        self.query_seconds = min(seconds, known + (seconds - known) / 4)
 
     def seconds_saved_by_a_hit(self) -> float:
-        """An estimate, from this process's own fills."""
-        return self.query_seconds + (self.compile_seconds if self.columns else 0)
+        """An estimate, from this process's own fills. Only the first compiling is timed, so it is capped."""
+        return self.query_seconds + (min(self.compile_seconds, self.query_seconds) if self.columns else 0)
 
     # Backing off.
 
