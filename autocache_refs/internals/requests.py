@@ -1,6 +1,7 @@
 """Seeing what code reads from a request, also through Django's sessions, CSRF protection and messages."""
 
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -22,6 +23,10 @@ _SESSION_MIDDLEWARE = {
     SessionMiddleware.process_response.__code__,
 }
 _CSRF_KEYS = ("CSRF_COOKIE", "CSRF_COOKIE_NEEDS_UPDATE")
+_ALPHABET = csrf.CSRF_ALLOWED_CHARS.encode()
+_PLACES = bytes.maketrans(_ALPHABET, bytes(range(len(_ALPHABET))))
+_LETTERS = bytes(_ALPHABET[number % len(_ALPHABET)] for number in range(256))
+_UNEVEN = bytes(range(256 - 256 % len(_ALPHABET), 256))
 # What a request has when it leaves Django's handler or test client, and what it works out for itself.
 _OWN_ATTRIBUTES = frozenset(
     """
@@ -150,7 +155,15 @@ def csrf_secret_for(request: Any) -> str:
 
 
 def csrf_token_for(secret: str) -> str:
-    return str(_csrf._mask_cipher_secret(secret))
+    """As Django masks a secret. Its way asks the system for each random character, which is a third of a hit."""
+    mask = b""
+    while len(mask) < len(secret):
+        # Bytes past the last whole multiple of the alphabet are left out, or they would bias the mask.
+        mask += os.urandom(2 * len(secret)).translate(None, _UNEVEN)
+    mask = mask[: len(secret)]
+    places = secret.encode().translate(_PLACES)
+    cipher = bytes([(place + shift) % len(_ALPHABET) for place, shift in zip(places, mask, strict=True)])
+    return (mask + cipher).translate(_LETTERS).decode()
 
 
 def on_csrf_token(callback: Callable[[str | None], None]) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import pickle
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -21,11 +22,20 @@ from autocache_refs.support.logs import logger
 from autocache_refs.support.resets import until_reset
 
 _ABSENT = object()
+_SETS = (pickle.EMPTY_SET + pickle.MEMOIZE, pickle.FROZENSET + pickle.MEMOIZE)
 _HARMLESS = frozenset({"make_key", "validate_key", "make_and_validate_key", "get_backend_timeout", "close"})
 
 
 def _digest(value: Any) -> str:
-    return "" if value is _ABSENT else digest(identity(value, by_state=True), 12)
+    """Raises NoIdentity."""
+    if value is _ABSENT:
+        return ""
+    # Pickling is much the quicker, but each process pickles a set in an order of its own.
+    with suppress(Exception):
+        data = pickle.dumps(value, 5)
+        if not any(mark in data for mark in _SETS):
+            return digest(data, 12)
+    return digest(identity(value, by_state=True), 12)
 
 
 def _alias_of(backend: BaseCache) -> str | None:

@@ -1,5 +1,6 @@
 import asyncio
 import dataclasses
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context
@@ -235,6 +236,19 @@ def test_values_in_djangos_cache(any_cache):
     cache.set("c", 3)
     read()
     assert len(calls) == 4
+
+
+def test_a_value_compares_alike_in_every_process(on_redis, spawn):
+    cache.set_many({"words": set("abcdefgh"), "person": PersonFactory()})
+    child = spawn(PYTHONHASHSEED="1")
+    child("from tests.rendering.test_functions import chance")
+    assert child("chance()") == chance()
+
+
+@cached
+def chance():
+    cache.get_many(["words", "person"])
+    return os.urandom(8).hex()
 
 
 @dataclasses.dataclass
