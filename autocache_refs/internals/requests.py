@@ -155,7 +155,7 @@ def csrf_secret_for(request: Any) -> str:
 
 
 def csrf_token_for(secret: str) -> str:
-    """As Django masks a secret. Its way asks the system for each random character, which is a third of a hit."""
+    """As Django masks a secret. Its own way makes a system call for each random character."""
     mask = b""
     while len(mask) < len(secret):
         # Bytes past the last whole multiple of the alphabet are left out, or they would bias the mask.

@@ -3,14 +3,18 @@
 import re
 from functools import lru_cache
 
-from autocache_refs.support.keys import escape
+from autocache_refs.support.keys import digest, escape
 
 # No such table exists. Every function, fragment and page depends on its write stamp, whatever else it read.
 OUTPUT_TABLE = "autocache_refs.output"
 
+# The tables whose primary keys are credentials, which their row stamps must not show.
+secret_tables: set[str] = set()
+
 
 class TableStamps:
     def __init__(self, realm: str, table: str) -> None:
+        self.table = table
         self.prefix = prefix = f"{realm}:{escape(table)}:"
         # Dropped by every write. For whatever cannot say which rows it depends on.
         self.writes = prefix + "w"
@@ -25,7 +29,7 @@ class TableStamps:
         return f"{self.prefix}g{copy}"
 
     def row(self, identity: str) -> str:
-        return f"{self.prefix}r:{identity}"
+        return f"{self.prefix}r:{digest(identity) if self.table in secret_tables else identity}"
 
     def relation(self, column: str, identity: str) -> str:
         return f"{self.prefix}{escape(column)}={identity}"

@@ -19,6 +19,7 @@ from autocache_refs.internals.queries import is_constant
 from autocache_refs.schema.automatic import automatic_models
 from autocache_refs.schema.registry import declarations
 from autocache_refs.schema.relations import relations_of
+from autocache_refs.schema.stamps import secret_tables
 from autocache_refs.support.conf import config
 from autocache_refs.support.resets import until_reset
 
@@ -146,6 +147,11 @@ def watched() -> WatchedTables:
     automatic = automatic_models()
     # A query may join any of them, and is kept in one cache.
     backends = {options.backend for options in automatic.values()}.intersection(settings.CACHES)
+    # A table that is watched for another reason too keeps the stamps that earlier releases drop.
+    secret = {model._meta.db_table for model in automatic if _has_secret_pk(model)}
+    secret -= {*result.tables, *(model._meta.db_table for model in extra)}
+    secret_tables.update(secret)
+    secret_tables.intersection_update(secret)
     for model in automatic:
         _watch_automatic(result, model, backends)
     for model in extra:
@@ -154,6 +160,11 @@ def watched() -> WatchedTables:
             result.watch(model, backend)
     result.finish()
     return result
+
+
+def _has_secret_pk(model: Any) -> bool:
+    """Django's sessions, and the tokens of Django REST framework."""
+    return bool(model._meta.pk.name == "session_key" or model._meta.label == "authtoken.Token")
 
 
 def _watch_automatic(result: WatchedTables, model: Any, backends: set[str]) -> None:

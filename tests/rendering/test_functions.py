@@ -128,7 +128,7 @@ def test_a_version_is_a_dependency(each_store):
     assert len(calls) == 2
 
 
-def test_another_process_shares_it_and_invalidates_it(on_redis, spawn):
+def test_another_process_invalidates_it(on_redis, spawn):
     person, child = PersonFactory(name="A"), spawn()
     child("from tests.rendering.test_functions import name_of")
     assert name_of(person.pk) == name_of(person.pk) == child(f"name_of({person.pk})") == "A"
@@ -238,11 +238,12 @@ def test_values_in_djangos_cache(any_cache):
     assert len(calls) == 4
 
 
-def test_a_value_compares_alike_in_every_process(on_redis, spawn):
+def test_processes_share_it_and_compare_values_alike(on_redis, spawn):
     cache.set_many({"words": set("abcdefgh"), "person": PersonFactory()})
-    child = spawn(PYTHONHASHSEED="1")
-    child("from tests.rendering.test_functions import chance")
-    assert child("chance()") == chance()
+    children = [spawn(PYTHONHASHSEED=seed) for seed in "12"]
+    for child in children:
+        child("from tests.rendering.test_functions import chance")
+    assert children[0]("chance()") == children[1]("chance()")
 
 
 @cached

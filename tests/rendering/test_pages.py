@@ -219,6 +219,23 @@ def test_only_a_page_that_looks_at_the_session_is_private(each_store, serve):
     assert public.runs == 1
 
 
+def test_with_automatic_queries(on_redis, serve, configure):
+    configure(WATCH=[], MODELS={"*": {"automatic": True}})
+    page, ann = serve(lambda request: f"{request.user} {request.session.get('colour')}"), signed_in("ann")
+    assert ann.get(page).text == "ann None"
+    signed_in("bob").get(page)
+    assert is_hit(ann.get(page))
+    session = ann.session
+    session["colour"] = "red"
+    session.save()
+    assert ann.get(page).text == "ann red"
+    User.objects.filter(username="ann").update(is_active=False)
+    assert ann.get(page).text == "AnonymousUser red"
+    assert (
+        on_redis.client.keys("*django_session:r:*") != on_redis.client.keys(f"*{session.session_key}*") == []
+    )
+
+
 def test_a_revoked_permission(each_store, serve):
     page, client = serve(lambda request: request.user.has_perm("auth.add_user")), signed_in("ann")
     permissions = User.objects.get().user_permissions
