@@ -11,13 +11,25 @@ app_name = "autocache_refs"
 
 urlpatterns = [
     *horde.urlpatterns,
-    path("model_references/v1/model_categories", route(views.categories), name="legacy-categories"),
-    path("model_references/v2/model_categories", route(views.categories), name="categories"),
-    path("model_references/v1/<str:category>", route(known.legacy_category), name="legacy-category"),
-    path("model_references/v2/<str:category>", route(known.category, POST=writes.put), name="category"),
+    path(
+        "model_references/v1/model_categories",
+        route(views.categories, as_page=True),
+        name="legacy-categories",
+    ),
+    path("model_references/v2/model_categories", route(views.categories, as_page=True), name="categories"),
+    path(
+        "model_references/v1/<str:category>",
+        route(known.legacy_category, as_page=True),
+        name="legacy-category",
+    ),
+    path(
+        "model_references/v2/<str:category>",
+        route(known.category, as_page=True, POST=writes.put),
+        name="category",
+    ),
     path(
         "model_references/v2/<str:category>/model/<path:name>",
-        route(known.record, PUT=writes.put, DELETE=writes.delete),
+        route(known.record, as_page=True, PUT=writes.put, DELETE=writes.delete),
         name="record",
     ),
     path("replicate_mode", route(views.replicate_mode), name="replicate-mode"),

@@ -2,12 +2,14 @@
 
 import contextvars
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from autocache_refs.entries.comparison import compare, stamps_to_drop
 from autocache_refs.entries.loader import Loader, Read
 from autocache_refs.entries.read_through import Trip, read_through
-from autocache_refs.entries.recording import Recording, recorded_by, recording
+from autocache_refs.entries.recording import FAILED, Recording, recorded_by, recording
 from autocache_refs.entries.tiers import Tiers
 from autocache_refs.schema.options import Mode
 from autocache_refs.store.base import StoreError
@@ -22,7 +24,7 @@ from autocache_refs.writing.connection_state import plain
 def read_entries(loader: Loader, reads: list[Read]) -> list[Entry]:
     if (active := recording.get()) is None:
         return _read_entries(Tiers(loader), reads, None)
-    with recorded_by(None):
+    with _reporting_to(active):
         return _read_entries(Tiers(loader), reads, active)
 
 
@@ -43,7 +45,7 @@ def _read_entries(tiers: Tiers, reads: list[Read], active: Recording | None) -> 
 def read_unstored(loader: Loader, read: Read) -> Entry:
     """Load what is not worth storing, so that the active recording learns its stamps."""
     active, read.storable = recording.get(), False
-    with recorded_by(None):
+    with _reporting_to(active):
         tiers = Tiers(loader)
         trip, tiers.recorded = Trip(tiers, [read]), True
         loader.prepare(read)
@@ -57,6 +59,18 @@ def read_unstored(loader: Loader, read: Read) -> Entry:
         if active is not None:
             _report(active, tiers, [read])
     return read.entry  # type: ignore[return-value]
+
+
+@contextmanager
+def _reporting_to(active: Recording | None) -> Iterator[None]:
+    """The block's SQL is a fill's, and is accounted for by the entry's stamps."""
+    try:
+        with recorded_by(None):
+            yield
+    except Exception:
+        if active is not None:
+            active.refuse(FAILED)
+        raise
 
 
 def _report(active: Recording, tiers: Tiers, reads: list[Read]) -> None:

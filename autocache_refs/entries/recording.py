@@ -26,6 +26,8 @@ class Refusal(NamedTuple):
 
 UNVOUCHED = Refusal("a read met a write in progress, a replica or a failing cache", lasting=False)
 OVERTAKEN = Refusal("what it read changed meanwhile", lasting=False)
+# Code may catch the error, and show an apology that no write would ever replace.
+FAILED = Refusal("a query failed", lasting=False)
 SNAPSHOT = Refusal("it read from a transaction's snapshot")
 
 

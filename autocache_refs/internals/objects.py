@@ -3,9 +3,12 @@
 from typing import Any
 
 from django.core.exceptions import EmptyResultSet, FullResultSet
+from django.db.models import QuerySet
 from django.utils.functional import LazyObject, empty
 
 from autocache_refs.internals.framework import redis_cache_client
+
+_STOCK_ATTRIBUTES = frozenset({*vars(QuerySet()), "_for_write", "_cloning_enabled"})
 
 
 def evaluated(lazy: Any) -> Any:
@@ -44,6 +47,8 @@ def queryset_state(queryset: Any) -> tuple[Any, ...]:
         (queryset._iterable_class.__qualname__, queryset._fields, queryset._prefetch_related_lookups),
         [list(each.values()) for each in queryset._known_related_objects.values()],
         queryset._result_cache,
+        # A subclass may keep more, such as the language that its instances are to have.
+        sorted((name, value) for name, value in vars(queryset).items() if name not in _STOCK_ATTRIBUTES),
     )
 
 

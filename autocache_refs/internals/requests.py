@@ -13,6 +13,7 @@ from django.contrib.sessions.middleware import SessionMiddleware
 from django.core.signing import b62_decode
 from django.http.request import HttpHeaders
 from django.middleware import csrf
+from django.middleware.common import CommonMiddleware
 from django.utils.cache import get_conditional_response
 
 from autocache_refs.internals.objects import evaluated, is_pending
@@ -123,12 +124,14 @@ def has_read_body(request: Any) -> bool:
 
 
 def is_routine(key: str, caller: FrameType, *, cookie: bool) -> bool:
-    """Whether this is Django reading, for every page alike, what a hit takes care of in its own way."""
+    """Whether Django reads this for every page alike, to no effect or to one that a hit sees to itself."""
     code = caller.f_code
     if cookie and code in _SESSION_MIDDLEWARE:
         return key == settings.SESSION_COOKIE_NAME
     if caller.f_globals is vars(csrf):
         return key == settings.CSRF_COOKIE_NAME if cookie else key in _CSRF_KEYS
+    if code is CommonMiddleware.process_request.__code__:
+        return key == "HTTP_USER_AGENT" and not settings.DISALLOWED_USER_AGENTS
     return code is get_conditional_response.__code__
 
 

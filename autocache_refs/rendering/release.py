@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePath
+from types import FunctionType
 from typing import Any
 
 from django.apps import apps
@@ -18,6 +19,7 @@ from django.core.signals import setting_changed
 from django.utils.autoreload import file_changed
 
 from autocache_refs.internals.objects import evaluated
+from autocache_refs.support.conf import config
 from autocache_refs.support.keys import digest
 
 _IMPORTED_AT = time.time()
@@ -30,6 +32,8 @@ _SKIPPED = frozenset({"__pycache__", "node_modules", "static"})
 def release() -> str:
     holder = evaluated(settings)  # which does not warn of those that are deprecated
     chosen = {name: _plain(getattr(holder, name, None)) for name in dir(holder) if _matters(name)}
+    # Of this package's own settings, only these have a bearing on what is shown.
+    chosen["AUTOCACHE"] = _plain([config().REFERENCES, config().VARY])
     engines: Any = settings.TEMPLATES
     templates = [Path(each) for engine in engines for each in engine.get("DIRS", ())]
     others = (*templates, *map(Path, settings.LOCALE_PATHS), *_manifest())
@@ -49,8 +53,14 @@ def _plain(value: Any) -> Any:
         return list(map(_plain, value))
     if issubclass(kind, set | frozenset):
         return sorted(repr(_plain(each)) for each in value)
-    if issubclass(kind, str | bytes | int | float | PurePath) or kind.__module__ in ("datetime", "decimal"):
+    if issubclass(kind, str | bytes | int | float | PurePath) or kind.__module__ in (
+        "datetime",
+        "decimal",
+        "re",
+    ):
         return repr(value)
+    if issubclass(kind, type | FunctionType):
+        return f"{value.__module__}.{value.__qualname__}"
     return kind.__qualname__  # its repr may hold an address
 
 

@@ -22,6 +22,7 @@ _POLICIES = ("Content-Security-Policy", "Content-Security-Policy-Report-Only")
 _nonces_in = re.compile(r"'nonce-([^']+)'").findall
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE", "HTTP_IF_MATCH", "HTTP_IF_UNMODIFIED_SINCE")
 _COOKIE_ATTRIBUTES = ("max-age", "domain", "path", "secure", "httponly", "samesite")
+_FOR_OTHERS = "autocache_may_store"
 TOKEN = "token"
 
 
@@ -46,6 +47,11 @@ def directives(response: HttpResponseBase) -> dict[str, str]:
     return {name.strip(): value for name, _, value in pairs}
 
 
+def store_despite_no_cache(response: HttpResponseBase) -> None:
+    """For a view whose no-cache is meant for other caches, which cannot tell when it has changed."""
+    setattr(response, _FOR_OTHERS, True)
+
+
 def evident_refusal(response: HttpResponseBase, max_size: int) -> Refusal | None:
     """What rules a response out, whatever was read to make it."""
     if response.streaming or not isinstance(response, HttpResponse):
@@ -54,7 +60,8 @@ def evident_refusal(response: HttpResponseBase, max_size: int) -> Refusal | None
         return Refusal(
             f"its status is {response.status_code}", lasting=response.status_code not in (304, 412)
         )
-    if forbidding := sorted(directives(response).keys() & {"no-store", "no-cache"}):
+    forbidden = {"no-store"} if hasattr(response, _FOR_OTHERS) else {"no-store", "no-cache"}
+    if forbidding := sorted(directives(response).keys() & forbidden):
         return Refusal(f"its Cache-Control says {forbidding[-1]}")
     if cookies := sorted(response.cookies.keys() - {settings.CSRF_COOKIE_NAME}):
         return Refusal("it sets a cookie", ", ".join(cookies))

@@ -7,7 +7,8 @@ from typing import Any
 from django.apps import apps
 from django.db import DEFAULT_DB_ALIAS, connections
 
-from autocache_refs.entries.recording import UNVOUCHED, Recording, Refusal, recorded_by, recording
+from autocache_refs.entries.recording import FAILED, UNVOUCHED, Recording, Refusal, recorded_by, recording
+from autocache_refs.internals.errors import on_database_error
 from autocache_refs.reading.sql import analyse
 from autocache_refs.schema.catalogue import why_uncacheable
 from autocache_refs.schema.databases import database_for, primary_of
@@ -39,8 +40,12 @@ def _on_statement(tracker: Tracker, sql: Any) -> None:
     active = recording.get()
     if active is None or active.refusal is not None:
         return
-    with recorded_by(None):
-        if refusal := _account_for(text_of(sql, tracker.connection), tracker, active):
+    refusal: Refusal | None = FAILED
+    try:
+        with recorded_by(None):
+            refusal = _account_for(text_of(sql, tracker.connection), tracker, active)
+    finally:
+        if refusal is not None:
             active.refuse(refusal)
 
 
@@ -97,6 +102,12 @@ def take(active: Recording, store: Store, stamps: list[str]) -> bool:
     return True
 
 
+def _on_error() -> None:
+    if (active := recording.get()) is not None:
+        active.refuse(FAILED)
+
+
 @functools.cache
 def watch_statements() -> None:
     onlookers.append(_on_statement)
+    on_database_error(_on_error)

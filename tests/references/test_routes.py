@@ -137,3 +137,20 @@ def test_mistakes_in_settings(configure, given, cause):
     configure(REFERENCES=given)
     (error,) = settings_errors()
     assert "AUTOCACHE['REFERENCES']" in error and cause in error
+
+
+def test_behind_the_page_cache(birds, client, settings, configure):
+    settings.MIDDLEWARE = ["autocache_refs.middleware.PageCacheMiddleware", *settings.MIDDLEWARE]
+    for url in (f"{V2}birds", f"{V1}birds", f"{V2}model_categories"):
+        first = client.get(url)
+        again = client.get(url, headers={"If-None-Match": first["ETag"]})
+        assert (again.status_code, "hit" in again["Cache-Status"]) == (304, True)
+        assert "no-cache" in again["Cache-Control"]
+    birds.update_model("birds", "auk", {})
+    birds.update_model("fish", "cod", {})
+    assert "auk" in client.get(f"{V2}birds").json()
+    assert "fish" in client.get(f"{V2}model_categories").json()
+
+    configure(REFERENCES={"READ_ACCESS": has_token})
+    assert client.get(f"{V2}birds").status_code == 403
+    assert "no-cache" in client.get(f"{V2}birds", headers={"Authorization": "token"})["Cache-Status"]

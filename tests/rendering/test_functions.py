@@ -13,7 +13,7 @@ from asgiref.sync import async_to_sync
 from django.contrib.admin.models import LogEntry
 from django.core.cache import cache, caches
 from django.core.exceptions import ImproperlyConfigured
-from django.db import connection, connections, transaction
+from django.db import DatabaseError, connection, connections, transaction
 from django.db.models.functions import Now
 from django.http import HttpRequest
 from django.test import TestCase
@@ -117,6 +117,23 @@ def test_the_databases_clock_is_no_obstacle(each_store):
     assert (seen(), seen(), len(calls)) == (0, 0, 1)
     PersonFactory(last_seen=timezone.now() - timedelta(days=1))
     assert seen() == 1
+
+
+@pytest.mark.parametrize("read", [lambda: Person.objects.count(), lambda: Person.cache.get_many([1])])
+def test_an_apology_for_a_failed_query_is_not_stored(each_store, read):
+    def or_sorry():
+        try:
+            return read()
+        except DatabaseError:
+            return "sorry"
+
+    def fail(execute, sql, *more):
+        return execute(sql.replace("FROM", "FROM nowhere,"), *more)
+
+    call, _ = counting(or_sorry)
+    with connection.execute_wrapper(fail):
+        assert call() == "sorry"
+    assert call() != "sorry"
 
 
 def test_a_version_is_a_dependency(each_store):

@@ -5,6 +5,7 @@ import threading
 from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 
+import django
 import pytest
 from asgiref.sync import async_to_sync
 from django.contrib import messages
@@ -20,6 +21,7 @@ from django.template import engines
 from django.template.response import TemplateResponse
 from django.test import AsyncClient, Client
 from django.utils import timezone, translation
+from django.utils.module_loading import import_string
 from django.views.decorators.cache import cache_control, never_cache
 from django.views.decorators.csrf import ensure_csrf_cookie
 from django.views.decorators.gzip import gzip_page
@@ -109,6 +111,14 @@ def test_it_varies_on_what_it_read_and_on_nothing_else(each_store, serve, view):
                 == who
             )
     assert page.runs == 3
+
+
+def test_the_user_agent_matters_only_if_some_are_disallowed(each_store, serve, settings):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, "django.middleware.common.CommonMiddleware"]
+    page = serve(lambda request: 1)
+    assert [is_hit(get(page, user_agent=agent)) for agent in ("browser", "robot")] == [False, True]
+    settings.DISALLOWED_USER_AGENTS = [re.compile("robot")]
+    assert [get(page, user_agent=agent).status_code for agent in ("browser", "robot")] == [200, 403]
 
 
 def test_vary_is_honoured(each_store, serve):
@@ -288,6 +298,21 @@ def test_a_nonce_is_made_afresh(each_store, serve):
     assert (is_hit(second), second.status_code) == (True, 200)
     assert second.text != first.text
     assert second["Content-Security-Policy"] == f"script-src 'nonce-{second.text}'"
+
+
+if django.VERSION >= (6, 0):
+
+    def test_djangos_own_nonce(each_store, serve, settings):
+        settings.MIDDLEWARE = [*settings.MIDDLEWARE, "django.middleware.csp.ContentSecurityPolicyMiddleware"]
+        settings.SECURE_CSP = {"script-src": [import_string("django.utils.csp.CSP").NONCE]}
+        source = "{{ csp_nonce }} {% autocache %}{{ csp_nonce }}{% endautocache %}"
+        page, seen = serve(lambda request: render(source, request, csp_nonce=request._csp_nonce)), set()
+        for address in (page, page, page + "?fragment", page + "?fragment"):
+            response = get(address)
+            (nonce,) = set(response.text.split())
+            assert response["Content-Security-Policy"] == f"script-src 'nonce-{nonce}'"
+            seen.add(nonce)
+        assert (len(seen), page.runs) == (4, 2)
 
 
 def test_conditional_requests_and_head(each_store, serve, settings):

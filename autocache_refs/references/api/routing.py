@@ -11,10 +11,12 @@ from django.utils.cache import get_conditional_response, patch_cache_control
 from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_variables
 
+from autocache_refs.references.backends.database import DatabaseBackend
 from autocache_refs.references.conf import SETTING, options
 from autocache_refs.references.errors import SourceError
 from autocache_refs.references.manager import ModelReferenceManager
 from autocache_refs.references.records import Snapshot
+from autocache_refs.rendering.responses import store_despite_no_cache
 from autocache_refs.support.logs import warn
 
 UNREADABLE = "The source of this category cannot be read now."
@@ -69,8 +71,11 @@ def _read(read: Read, request: HttpRequest, parts: dict[str, Any]) -> HttpRespon
     return get_conditional_response(request, snapshot.etag, response=response) or response
 
 
-def route(read: Read | None = None, **writes: Write) -> Callable[..., HttpResponse]:
-    """A view that sends GET and HEAD to `read`, and the methods named in `writes` to their functions."""
+def route(read: Read | None = None, *, as_page: bool = False, **writes: Write) -> Callable[..., HttpResponse]:
+    """A view that sends GET and HEAD to `read`, and the methods named in `writes` to their functions.
+
+    `as_page` lets the page cache keep the answer, which must then depend on the backend alone.
+    """
 
     def methods() -> list[str]:
         return [*(["GET", "HEAD"] if read else []), *(writes if options().API_KEY_USER else [])]
@@ -101,6 +106,12 @@ def route(read: Read | None = None, **writes: Write) -> Callable[..., HttpRespon
         patch_cache_control(response, no_cache=True, max_age=0)
         if options().READ_ACCESS != "public" or "apikey" in request.headers:
             patch_cache_control(response, private=True)
+        elif (
+            as_page
+            and response.status_code == 200
+            and type(ModelReferenceManager().backend) is DatabaseBackend
+        ):
+            store_despite_no_cache(response)  # a change to any other backend's source cannot be seen
         return response
 
     # READ_ACCESS alone decides: a replica cannot follow LoginRequiredMiddleware's redirect.
