@@ -28,9 +28,10 @@ ALLOWED_HOSTS += environment.text("EXAMPLE_ALLOWED_HOSTS").replace(",", " ").spl
 
 AUTOCACHE: dict[str, Any] = {
     "ENABLED": environment.switch("EXAMPLE_CACHE", True),
+    "MODELS": {"library.*": {"automatic": True}},
     "PAGES": {
         "timeout": 300 if environment.switch("EXAMPLE_PAGES", True) else 0,
-        "exclude": ["/static/"],
+        "exclude": ["/static/", "/figures/"],  # the second is there to show cached queries alone
         "behind": ["example_project.query_count.QueryCountMiddleware"],
     },
     # These have no controller, and a signed-in visitor's pages read them.

@@ -5,7 +5,7 @@ from autocache_refs import CacheController, CachingForeignKey, RelatedCacheContr
 
 
 class Library(models.Model):
-    """`Model.objects` is never cached, so each of the site's lists is a relation of this row."""
+    """Each list that the site reads through a controller is a relation of this row."""
 
     SLUG = "main"
 

@@ -1,6 +1,6 @@
 from django.urls import path
 
-from example_project.library import catalogue, reading_list, views
+from example_project.library import catalogue, figures, reading_list, views
 
 urlpatterns = [
     path("", views.books, name="books"),
@@ -10,6 +10,7 @@ urlpatterns = [
     path("people/", views.people, name="people"),
     path("people/<slug:slug>/", views.person, name="person"),
     path("authorship/", views.authorship, name="authorship"),
+    path("figures/", figures.figures, name="figures"),
     path("catalogue/", catalogue.category, name="catalogue"),
     path("catalogue/<str:name>/", catalogue.category, name="category"),
 ]

@@ -20,6 +20,7 @@ PAGES = {
     "/people/": "Selma Lagerlöf",
     "/people/wilkie-collins/": "No Thoroughfare",
     "/authorship/": "Alphonse de Neuville",
+    "/figures/": "Russian",
     "/catalogue/": "Duodecimo",
     "/catalogue/typefaces/": "Giambattista Bodoni",
 }
@@ -95,7 +96,8 @@ def test_seeding_again_changes_nothing_and_keeps_edits(site):
 
 def test_the_tour_measures_what_the_site_serves_and_undoes_its_edits(site, http):
     before = rows(site)
-    lines = [line.split() for line in site.manage("tour").splitlines() if line.startswith("  /")]
+    output = site.manage("tour")
+    lines = [line.split() for line in output.splitlines() if line.startswith("  /")]
     table = {path: [int(count) for count in counts] for path, *counts in lines}
     assert rows(site) == before
     for path, (uncached, cold, warmed, _, _, again) in table.items():
@@ -105,6 +107,10 @@ def test_the_tour_measures_what_the_site_serves_and_undoes_its_edits(site, http)
     assert table["/books/sense-and-sensibility/"][edit] > 0
     assert table["/books/frankenstein/"][edit] == 0
     assert table["/books/frankenstein/"][bulk] > 0
+    assert re.findall(r"(\w+) `automatic` +(\d+)", output) == [
+        ("without", str(table["/figures/"][0])),
+        ("with", "0"),
+    ]
 
 
 def test_the_routes_serve_the_catalogues_files(http):

@@ -7,7 +7,7 @@ from django.conf import settings
 from django.core.management.base import BaseCommand, CommandError
 from django.db import connection
 from django.db.models import F
-from django.test import Client
+from django.test import Client, override_settings
 from django.urls import reverse
 from django.utils.html import escape
 
@@ -54,6 +54,7 @@ class Command(BaseCommand):
             reverse("people"),
             book.author.get_absolute_url(),
             reverse("authorship"),
+            reverse("figures"),
             reverse("catalogue"),
         ]
 
@@ -71,6 +72,7 @@ class Command(BaseCommand):
             "\n  bulk  after one update() added a copy of every book"
             "\n\nThe book's page showed each edit at once. The edits have been undone.\n"
         )
+        self.compare(reverse("figures"))
         if cache == "FileBasedCache":
             self.stdout.write("The file cache was chosen to need no server. For speed, set REDIS_URL.")
         self.stdout.write("")
@@ -89,6 +91,16 @@ class Command(BaseCommand):
                 counts += [self.count(path), self.count(path)]
                 self.expect(book.get_absolute_url(), f'id="copies">{book.copies + 1}<')
         return counts
+
+    def compare(self, path: str) -> None:
+        """Nothing is written meanwhile, so no entry misses an invalidation while the option is off."""
+        title = f"{path} is written with plain `objects`. Its queries, once warm"
+        self.stdout.write(f"\n{self.style.MIGRATE_HEADING(title)}\n\n")
+        for label, models in (("without", {}), ("with", settings.AUTOCACHE["MODELS"])):
+            with override_settings(AUTOCACHE={**settings.AUTOCACHE, "MODELS": models}):
+                self.load(path)
+                self.stdout.write(f"  {f'{label} `automatic`':<20}{self.count(path):>4}")
+        self.stdout.write("")
 
     def load(self, path: str) -> Any:
         response = self.client.get(path)
