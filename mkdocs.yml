@@ -28,6 +28,7 @@ nav:
   - Guides:
       - instances.md
       - relations.md
+      - automatic.md
       - pages.md
       - catalogue.md
       - connections.md
