@@ -57,8 +57,10 @@ def wished(wanted: Wish, call: Callable[..., Any], /, *args: Any, **kwargs: Any)
 
 
 def marked(queryset: Any, wanted: Wish) -> Any:
-    """A copy, whose own copies keep the mark."""
-    queryset = queryset._chain()
+    """The queryset or a copy of it. Its own copies keep the mark."""
+    # A copy would lose the methods that a package, such as django-money, has set on this very queryset.
+    if not any(callable(getattr(type(queryset), name, None)) for name in vars(queryset)):
+        queryset = queryset._chain()
     setattr(queryset.query, MARK, wanted)
     return queryset
 

@@ -13,7 +13,7 @@ from django.db.models.query import ModelIterable
 from django.db.models.sql import Query
 
 from autocache_refs.internals.outlines import Outline
-from autocache_refs.internals.selects import Columns
+from autocache_refs.internals.selects import Columns, selects_purely
 
 Row = tuple[Any, ...]
 
@@ -47,11 +47,12 @@ def is_transparent(manager: Any) -> bool:
 
 
 def is_constant(manager: Any) -> bool:
-    """Whether a manager returns the same queryset on every call."""
+    """Whether a manager returns the same queryset on every call, and that compiles to the same SQL."""
     return (
         type(manager).get_queryset is Manager.get_queryset
         and manager._db is None
         and manager._queryset_class.__init__ is QuerySet.__init__
+        and all(map(selects_purely, {type(field) for field in manager.model._meta.concrete_fields}))
     )
 
 
@@ -185,6 +186,12 @@ def would_pass_fetch_mode(instance: Model, related_model: Any) -> bool:
     """Whether the related model's own `from_db` would be told of a fetch mode that is not the default."""
     mode = vars(instance._state).get("fetch_mode")
     return not _is_default_mode(mode) and related_model.from_db.__func__ is not Model.from_db.__func__  # type: ignore[attr-defined]
+
+
+def may_refuse_to_fetch(instance: Model) -> bool:
+    """Whether its fetch mode is the one that raises, or one of the site's own."""
+    mode = vars(instance._state).get("fetch_mode")
+    return not _is_default_mode(mode) and type(mode).__name__ != "FetchPeers"
 
 
 def _is_default_mode(fetch_mode: Any) -> bool:

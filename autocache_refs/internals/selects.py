@@ -51,7 +51,7 @@ class Trace:
         kind: Any = type(node)
         if kind is Col:
             target: Any = type(node.target)
-            self.pure &= _selects_purely(target)
+            self.pure &= selects_purely(target)
         elif issubclass(kind, Join | BaseTable):
             self.froms.setdefault(compiler, []).append(node)
             self.aliases.add(node.table_alias)
@@ -63,7 +63,7 @@ class Trace:
 
 
 @cache
-def _selects_purely(field_class: Any) -> bool:
+def selects_purely(field_class: Any) -> bool:
     return is_stock(field_class, "get_col", "cached_col", "select_format")
 
 

@@ -80,7 +80,10 @@ class Accessor(ABC):
         return None, []
 
     def read(self, instances: list[Model], *, share: bool = False) -> list[list[Any]] | None:
-        if queries.would_pass_fetch_mode(instances[0], self.relation.model):
+        first = instances[0]
+        if queries.would_pass_fetch_mode(first, self.relation.model):
+            return None
+        if not self.relation.many and queries.may_refuse_to_fetch(first) and self.loaded(first) is None:
             return None
         return read_each(*self.entries_behind(instances, None), share=share)
 

@@ -3,10 +3,12 @@
 from contextlib import contextmanager
 
 import pytest
+from django.core import exceptions
 from django.db import models
 
-from tests.support.factories import PersonFactory
+from tests.support.factories import BookFactory, PersonFactory
 from tests.support.oracle import agree, relation_agrees, row_agrees
+from tests.support.queries import queries
 from tests.testapp.models import Employee, Person, Redemption, Tracked, Voucher, tenant
 
 pytestmark = [pytest.mark.usefixtures("each_store"), pytest.mark.databases]
@@ -67,3 +69,44 @@ def test_the_parent_of_an_inheriting_model_is_made_from_the_instance():
 
 def test_from_db_gets_the_arguments_that_the_orm_gives_it():
     row_agrees(Tracked, Tracked.objects.create().pk)
+
+
+def test_a_controllers_queryset_keeps_the_methods_set_on_the_managers(monkeypatch, configure):
+    def get_queryset(manager):
+        queryset = models.QuerySet(manager.model)
+        narrow = queryset.filter
+        queryset.filter = lambda pk: narrow(pk=pk - 1000)
+        return queryset
+
+    monkeypatch.setattr(Person.objects, "__class__", type("Shifted", (models.Manager,), locals()))
+    configure()
+    person = PersonFactory()
+    assert list(Person.cache.all().filter(pk=person.pk + 1000)) == [person]
+    with queries(0):
+        assert list(Person.cache.all().filter(pk=person.pk + 1000)) == [person]
+
+
+def test_a_field_that_is_selected_differently_for_each_tenant(monkeypatch, configure):
+    class Masked(models.CharField):
+        def select_format(self, compiler, sql, params):
+            return f"UPPER({sql})" if tenant.get() == "a" else sql, params
+
+    person = PersonFactory(name="ann")
+    monkeypatch.setattr(Person._meta.get_field("name"), "__class__", Masked)
+    configure()
+    for name in "abab":
+        with as_tenant(name):
+            row_agrees(Person, person.pk)
+            assert Person.cache.get(person.pk).name == {"a": "ANN", "b": "ann"}[name]
+
+
+if hasattr(models, "FETCH_RAISE"):  # from Django 6.1
+
+    def test_an_instance_that_may_not_fetch():
+        book = BookFactory()
+        relation_agrees(book, "author")
+        strict = type(book).objects.fetch_mode(models.FETCH_RAISE)
+        with pytest.raises(exceptions.FieldFetchBlocked):
+            _ = strict.get().cache.author
+        assert strict.select_related("author").get().cache.author == book.author
+        assert type(book).cache.prefetch(strict, "author")[0].author == book.author
