@@ -17,7 +17,7 @@ from autocache_refs.internals.framework import before_test_database_ends, on_new
 from autocache_refs.internals.selects import answer_selects
 from autocache_refs.operations import query_totals, write_through
 from autocache_refs.reading import deletions
-from autocache_refs.reading.queries.answering import start_answering
+from autocache_refs.reading.queries.asking import start_answering
 from autocache_refs.rendering.cache_values import watch_caches
 from autocache_refs.rendering.page_options import page_options
 from autocache_refs.schema.options import overrides

@@ -18,8 +18,7 @@ from autocache_refs.operations.write_back import buffer_for
 from autocache_refs.reading import prefetching, versions
 from autocache_refs.reading.cached_model import CachedModel, pk_list
 from autocache_refs.reading.keys import ModelRegion, default_key, pk_parts
-from autocache_refs.reading.queries.answering import start_answering
-from autocache_refs.reading.queries.asking import cached_queryset
+from autocache_refs.reading.queries.asking import cached_queryset, start_answering
 from autocache_refs.schema.options import DEFAULT_TIMEOUT, Mode, clean_options
 from autocache_refs.schema.registry import Declaration
 from autocache_refs.schema.relations import relations_of

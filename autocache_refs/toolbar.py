@@ -10,7 +10,7 @@ from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
 from autocache_refs.operations.query_reports import reports_of
-from autocache_refs.reading.queries.answering import start_answering
+from autocache_refs.reading.queries.asking import start_answering
 from autocache_refs.reading.queries.structures import QueryEvent, query_observers
 from autocache_refs.rendering import reports
 from autocache_refs.support.counters import ReadEvent, observers

@@ -126,7 +126,6 @@ def _pass_marks_on() -> None:
 
 @cache
 def guard_reads() -> None:
-    """Not before some query may be cached: a site that has not asked for that is left as it is."""
     for owner, names, reason in _METHODS:
         for name in names:
             setattr(owner, name, _uncached(getattr(owner, name), reason))

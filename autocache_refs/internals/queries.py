@@ -12,6 +12,7 @@ from django.db.models import query as query_module
 from django.db.models.query import ModelIterable
 from django.db.models.sql import Query
 
+from autocache_refs.internals.conditions import conjuncts
 from autocache_refs.internals.outlines import Outline
 from autocache_refs.internals.selects import Columns, selects_purely
 
@@ -88,6 +89,20 @@ def identity_of_queryset(queryset: Any) -> tuple[Any, ...] | None:
     outline = Outline(queryset.query)
     extras = (type(queryset), prefetches, getattr(queryset, "_fetch_mode", None))
     return (*extras, tuple(outline.parts), *outline.values) if outline.pure else None
+
+
+def is_plain_get(query: Any, field: Any, value: Any) -> bool:
+    """Whether this is the query of `get(field=value)` on a plain manager."""
+    conditions = list(conjuncts(query.where))
+    first = conditions[0] if len(conditions) == 1 else None
+    return (
+        getattr(first, "lookup_name", None) == "exact"
+        and getattr(first.lhs, "target", None) is field  # type: ignore[union-attr]
+        and first.rhs == field.get_prep_value(value)  # type: ignore[union-attr]
+        and query.high_mark == query_module.MAX_GET_RESULTS
+        and query.default_cols
+        and not (query.select_related or query.annotations or query.extra or query.deferred_loading[0])
+    )
 
 
 def chosen_database(queryset: Any) -> str | None:
@@ -182,10 +197,13 @@ def from_db_of(model: Any) -> Callable[..., Any]:
     return found
 
 
+def fetches_as_usual(instance: Model) -> bool:
+    return _is_default_mode(instance._state.__dict__.get("fetch_mode"))
+
+
 def would_pass_fetch_mode(instance: Model, related_model: Any) -> bool:
     """Whether the related model's own `from_db` would be told of a fetch mode that is not the default."""
-    mode = vars(instance._state).get("fetch_mode")
-    return not _is_default_mode(mode) and related_model.from_db.__func__ is not Model.from_db.__func__  # type: ignore[attr-defined]
+    return not fetches_as_usual(instance) and related_model.from_db.__func__ is not Model.from_db.__func__  # type: ignore[attr-defined]
 
 
 def may_refuse_to_fetch(instance: Model) -> bool:

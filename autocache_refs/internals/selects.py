@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
 from operator import is_
 from typing import Any, NamedTuple
 
 from django.core.exceptions import EmptyResultSet
 from django.db.models import ForeignObject
 from django.db.models.expressions import Col, RawSQL
+from django.db.models.fields.related_descriptors import ForwardManyToOneDescriptor
 from django.db.models.sql.compiler import SQLCompiler
 from django.db.models.sql.constants import GET_ITERATOR_CHUNK_SIZE, MULTI, SINGLE
 from django.db.models.sql.datastructures import BaseTable, Join
@@ -211,3 +212,16 @@ def answer_selects(connection: Any) -> None:
 
     connection.autocache_trace = None
     connection.ops.compiler = compiler
+
+
+@cache
+def around_key_attributes(follow: Callable[[Any, Any, Any], Any]) -> None:
+    """Call `follow(descriptor, instance, get_object)` for a foreign key whose target is not loaded yet."""
+    original = ForwardManyToOneDescriptor.get_object
+
+    @wraps(original)
+    def get_object(descriptor: Any, instance: Any) -> Any:
+        return follow(descriptor, instance, original)
+
+    if is_stock(ForwardManyToOneDescriptor, "get_object"):
+        ForwardManyToOneDescriptor.get_object = get_object  # type: ignore[method-assign, assignment]

@@ -46,10 +46,10 @@ def own_copy(rows: list[Row]) -> list[Row]:
 
 
 def own_rows(entry: Entry) -> list[Row]:
-    """For an entry whose rows are handed over as they are. Most hold nothing that could be changed."""
-    if entry.decoded is None:
-        entry.decoded = _IMMUTABLE.issuperset(map(type, chain.from_iterable(entry.rows)))
-    return list(entry.rows) if entry.decoded else own_copy(entry.rows)
+    """Rows that the caller may keep. Most hold nothing that could be changed, and need no copy."""
+    if entry.immutable is None:
+        entry.immutable = _IMMUTABLE.issuperset(map(type, chain.from_iterable(entry.rows)))
+    return list(entry.rows) if entry.immutable else own_copy(entry.rows)
 
 
 def _unpatched(function: Any) -> bool:
@@ -93,13 +93,13 @@ class Builder:
 
     def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
         if not self.inert or ((pre_init.receivers or post_init.receivers) and self._has_receivers()):
-            return self._from_db([row for entry in entries for row in entry.rows], db)
+            return self._from_db([row for entry in entries for row in own_rows(entry)], db)
         model, instances = self.model, []
         for entry in entries:
             if (templates := entry.decoded) is None:
                 templates = entry.decoded = self._templates(entry.rows)
             if templates is False:
-                instances += self._from_db(entry.rows, db)
+                instances += self._from_db(own_rows(entry), db)
                 continue
             for template, mutable in templates:
                 instance = _new(model)
@@ -123,7 +123,7 @@ class Builder:
         if not rows:
             return []
         may_block()
-        converted = self._convert(own_copy(rows))
+        converted = self._convert(rows)
         return [self.from_db(db, self.names, values) for values in converted]
 
     def _templates(self, rows: list[Row]) -> list[Template] | bool:

@@ -8,7 +8,7 @@ from django.db import connections
 
 from autocache_refs.internals import queries
 from autocache_refs.internals.selects import Columns, tracing
-from autocache_refs.reading.instances import Builder, own_copy
+from autocache_refs.reading.instances import Builder, own_rows
 from autocache_refs.reading.keys import ModelRegion, state_suffix
 from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched
 from autocache_refs.reading.sql import analyse, names_the_clock
@@ -95,5 +95,5 @@ class Selection:
         return [
             each
             for entry in entries
-            for each in queries.replay(self.queryset, own_copy(entry.rows), db, self._known)
+            for each in queries.replay(self.queryset, own_rows(entry), db, self._known)
         ]

@@ -36,7 +36,12 @@ class Database:
 
 def address_of(settings: dict[str, Any]) -> tuple[str, ...]:
     service = settings.get("OPTIONS", {}).get("service", "")
-    return (*(str(settings.get(name, "")) for name in ("NAME", "HOST", "PORT")), service)
+    return (
+        str(settings.get("NAME", "")),
+        str(settings.get("HOST", "")),
+        str(settings.get("PORT", "")),
+        service,
+    )
 
 
 def primary_of(alias: str) -> str:

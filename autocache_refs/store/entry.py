@@ -27,6 +27,7 @@ class Entry:
     expires_at: float = 0.0
     size: int = 0  # as stored
     decoded: Any = None  # kept by the reader between hits, never stored
+    immutable: bool | None = None  # whether its rows can be handed out as they are, once that is known
 
 
 def _view(data: bytes) -> memoryview:

@@ -49,10 +49,10 @@ def test_a_table_that_is_written_as_often_as_it_is_read(clock):
 
 def test_what_is_remembered_is_bounded(monkeypatch):
     monkeypatch.setattr(structures.structures, "budget", 100_000)
-    monkeypatch.setattr(answering._loaders, "budget", 100_000)
+    monkeypatch.setattr(answering.loaders, "budget", 100_000)
     for number in range(150):
         list(Person.objects.values(**{f"name{number}": Person._meta.pk.cached_col}))
-    assert 0 < len(structures.structures.values()) < 50 and 0 < len(answering._loaders.values()) < 50
+    assert 0 < len(structures.structures.values()) < 50 and 0 < len(answering.loaders.values()) < 50
 
 
 @pytest.mark.parametrize(("method", "age"), [("GET", 0), ("POST", 5)])

@@ -18,6 +18,7 @@ from django.db.models import (
     Max,
     OuterRef,
     Q,
+    QuerySet,
     Subquery,
     Value,
     When,
@@ -31,7 +32,7 @@ from django.utils import timezone
 
 from autocache_refs import stats
 from autocache_refs.internals.conditions import pinned_by
-from tests.automatic.helpers import is_cached, is_right, reasons
+from tests.automatic.helpers import from_database, is_cached, is_right, reasons
 from tests.support.databases import ENGINE
 from tests.support.factories import BookFactory, PersonFactory
 from tests.support.oracle import outcome
@@ -280,7 +281,8 @@ def test_in_a_test_case(db, automatic):
 def test_a_hit_compiles_nothing(book, monkeypatch):
     names = ["get", "attribute", "related manager", "many to many", "prefetch", "count", "exists", "subquery"]
     names += ["select_related", "annotation", "aggregate", "count of a slice", "union", "inheritance"]
-    expected = [outcome(lambda: CACHED[name](book)) for name in names]  # noqa: B023
+    for _ in range(2):
+        expected = [outcome(lambda: CACHED[name](book)) for name in names]  # noqa: B023
     monkeypatch.setattr(SQLCompiler, "as_sql", None)
     assert [outcome(lambda: CACHED[name](book)) for name in names] == expected  # noqa: B023
 
@@ -310,3 +312,32 @@ def test_instances_given_for_a_key_of_several_columns_pin_nothing():
     (lookup,) = Piece.objects.filter(square__in=[Square(pk=1, row=1, column=2)]).query.where.children
     found = pinned_by(lookup, connection)
     assert found is None or found.values == [(1, 2)]
+
+
+def test_a_foreign_key_is_followed_without_a_queryset(on_redis, automatic, monkeypatch):
+    book = BookFactory(author=PersonFactory(data={"a": [1]}))
+
+    def author():
+        return Book(author_id=book.author_id).author
+
+    for age in (1, 2):
+        Person.objects.filter(pk=book.author_id).update(age=age)
+        assert is_cached(author)
+        expected = from_database(author)
+        with monkeypatch.context() as patch:
+            patch.setattr(QuerySet, "filter", None)
+            author().data["a"].append(2)
+            assert outcome(author) == expected
+    with transaction.atomic():
+        Person.objects.filter(pk=book.author_id).update(age=3)
+        assert author().age == 3
+    book.author.delete()
+    assert is_cached(author)
+
+
+def test_a_read_that_decides_a_write_is_not_compiled_again(book, monkeypatch):
+    for _ in range(3):
+        Book.objects.get_or_create(title=book.title)
+    monkeypatch.setattr(SQLCompiler, "as_sql", None)
+    with queries(1):
+        assert Book.objects.get_or_create(title=book.title) == (book, False)

@@ -11,22 +11,21 @@ from autocache_refs.entries.loader import Read
 from autocache_refs.entries.modes import read_entries, read_unstored
 from autocache_refs.entries.recording import recording
 from autocache_refs.entries.tiers import local_entry
-from autocache_refs.internals import selects
-from autocache_refs.internals.deciding import DECIDES, REFRESHES, Wish, guard_reads, mark_of, wish
+from autocache_refs.internals.deciding import DECIDES, REFRESHES, Wish, mark_of, wish
 from autocache_refs.internals.framework import enclosing_test, is_tests_own_transaction
 from autocache_refs.internals.outlines import Outline
+from autocache_refs.internals.queries import is_plain_get
 from autocache_refs.internals.selects import Columns, Compilation, compile_traced, skip_compiling
 from autocache_refs.reading.chooser import shared_state
 from autocache_refs.reading.instances import own_rows
 from autocache_refs.reading.model_stamps import Uncacheable
 from autocache_refs.reading.queries.loader import QueryLoader
-from autocache_refs.reading.queries.parameters import spelled
+from autocache_refs.reading.queries.parameters import own_copy, spelled
 from autocache_refs.reading.queries.structures import QueryEvent, Structure, query_observers, structures
 from autocache_refs.reading.queries.tables import not_automatic, region_for, tables_of
 from autocache_refs.schema.automatic import NEVER, automatic_models
 from autocache_refs.schema.databases import database_for
-from autocache_refs.schema.values import Unnameable
-from autocache_refs.store.entry import Row
+from autocache_refs.store.entry import Entry, Row
 from autocache_refs.support.keys import digest
 from autocache_refs.support.logs import warn
 from autocache_refs.support.recent import Recent
@@ -37,14 +36,10 @@ from autocache_refs.writing.connection_state import plain
 # The bytes, roughly, that a process spends on remembering queries with their values.
 BUDGET = 32 * 1024 * 1024
 
-_loaders: Recent[QueryLoader] = Recent(BUDGET)
-on_reset(_loaders.clear)
-
-
-def start_answering() -> None:
-    if not selects.answerers:
-        guard_reads()
-        selects.answerers[:] = [answer]
+loaders: Recent[QueryLoader] = Recent(BUDGET)
+_compiled: Recent[tuple[str, tuple[Any, ...]]] = Recent(BUDGET // 8)
+on_reset(loaders.clear)
+on_reset(_compiled.clear)
 
 
 def answer(compiler: Any) -> list[Row] | None:
@@ -66,14 +61,20 @@ def answer(compiler: Any) -> list[Row] | None:
         structure, compilation = _study(compiler, outline, parts)
     try:
         if type(wanted) is str and not _reports_stamps(wanted, connection):
+            _spare_compiling(compiler, structure, outline, compilation)
             raise Uncacheable(wanted)
-        state = _state(connection)
+        state = state_of(connection)
         loader, novel = _loader(compiler, structure, outline, compilation, wanted, state)
         if loader is None:
             return None
         if type(wanted) is str:
             _decline(structure, wanted)
             return own_rows(read_unstored(loader, Read(None, loader.name, "")))
+        if (shortcut := connection.__dict__.get("autocache_shortcut")) and loader.reusable:
+            key, (field, value) = shortcut
+            # A router or a receiver may make queries of its own meanwhile.
+            if query.model is key[0].field.related_model and is_plain_get(query, field, value):
+                loaders.put(key, loader, loader.size)
         rows, tier = _read(loader, novel * (4 if outline.has_time else 1), connection)
     except Uncacheable as reason:
         _decline(structure, str(reason))
@@ -98,6 +99,23 @@ def _reports_stamps(reason: str, connection: Any) -> bool:
     return recorded and reason in (DECIDES, REFRESHES) and database_for(alias).alias == alias
 
 
+def _spare_compiling(
+    compiler: Any, structure: Structure, outline: Outline, compilation: Compilation | None
+) -> None:
+    """A read that must reach the database need not be compiled each time that it is repeated."""
+    values = (structure, *outline.values)
+    if compilation is not None or not outline.pure:
+        return
+    if structure.columns and (known := _compiled.get(values)):
+        skip_compiling(compiler, structure.columns, *known)
+    elif structure.has_seen(values):
+        sql, params, trace = compile_traced(compiler)
+        if sql and trace.pure and not compiler.query.select_for_update:
+            structure.columns = structure.columns or Columns(compiler)
+            size = 500 + len(sql) + 200 * len(params) + 3 * len(spelled(params))
+            _compiled.put(values, (sql, own_copy(params)), size)
+
+
 def _study(compiler: Any, outline: Outline, parts: tuple[Any, ...]) -> tuple[Structure, Compilation]:
     started = perf_counter()
     compilation = compile_traced(compiler)
@@ -107,7 +125,7 @@ def _study(compiler: Any, outline: Outline, parts: tuple[Any, ...]) -> tuple[Str
     return structures.put(parts, structure, size), compilation
 
 
-def _state(connection: Any) -> str:
+def state_of(connection: Any) -> str:
     """What chooses the rows on this connection. Raises Uncacheable if no entry may answer for it now."""
     if connection.needs_rollback or (_get_running_loop() and not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE")):
         raise Uncacheable("Django refuses it")
@@ -135,7 +153,7 @@ def _loader(
     """The query's loader, or None if it can match nothing, and whether that is new. Raises Uncacheable."""
     values = (structure, state, *outline.values) if outline.pure else None
     if values and structure.columns:
-        if loader := _loaders.get(values):
+        if loader := loaders.get(values):
             skip_compiling(compiler, structure.columns, loader.sql, loader.params)
             return loader, False
         _require_worth(structure, values)
@@ -151,17 +169,18 @@ def _loader(
             warn("Reads of %s go to the database, because %s.", structure.label, reason)
         raise
     name = digest(f"{sql}\0{text}")
-    if values and trace.pure:
+    if reusable := bool(values and trace.pure):
         structure.columns = structure.columns or Columns(compiler)
     else:
         values = (structure, state, name)
-        if loader := _loaders.get(values):
+        if loader := loaders.get(values):
             return loader, False
         _require_worth(structure, values)
     database = database_for(compiler.connection.alias)
     loader = QueryLoader(region, database, structure, compiler, compilation, tables, name, state)
-    size = 2500 + 3 * len(text) + 200 * len(params) + (0 if loader.sql is structure.sql else len(sql))
-    return _loaders.put(values, loader, size), True
+    loader.reusable = reusable
+    loader.size = 3000 + 3 * len(text) + 400 * len(params) + (0 if loader.sql is structure.sql else len(sql))
+    return loaders.put(values, loader, loader.size), True
 
 
 def _require_worth(structure: Structure, values: Any) -> None:
@@ -170,36 +189,44 @@ def _require_worth(structure: Structure, values: Any) -> None:
         raise Uncacheable(reason)
 
 
-def _read(loader: QueryLoader, novel: int, connection: Any) -> tuple[list[Row], str | None]:
-    """`novel` is what a fill counts against its structure: more for a time, which is nearly always now."""
-    structure = loader.structure
-    try:
-        key = loader.key()
-    except Unnameable:
-        raise Uncacheable("its controller's make_key() takes nothing but primary keys") from None
+def local_hit(loader: QueryLoader) -> Entry | None:
+    """Raises Uncacheable."""
     if (scope := current_scope.get()) is not None and scope.may_lock:
         renew_scope()
-    if (entry := local_entry(loader, key, loader.name)) is not None:
+    if (entry := local_entry(loader, loader.key(), loader.name)) is not None:
         loader.region.counters.local_hits += 1
-        tier = "local"
-    else:
-        read = Read(None, loader.name, key)
-        # What a test has cached must not depend on the tests that ran before it.
-        backs_off = enclosing_test(connection) is None
-        unseen = loader.name if novel and recording.get() is not None else None
-        if backs_off and (reason := structure.declines(unseen)):
-            if recording.get() is None:
-                raise Uncacheable(reason)
-            _decline(structure, reason)
-            return own_rows(read_unstored(loader, read)), None
-        (entry,), tier = read_entries(loader, [read]), read.tier
-    if tier == "database":
+        loader.structure.hit()
+        loader.unpaid = False
+    return entry
+
+
+def _read(loader: QueryLoader, novel: int, connection: Any) -> tuple[list[Row], str | None]:
+    """`novel` is what a fill counts against its structure: more for a time, which is nearly always now."""
+    if (entry := local_hit(loader)) is not None:
+        return own_rows(entry), "local"
+    structure, read = loader.structure, Read(None, loader.name, loader.key())
+    # What a test has cached must not depend on the tests that ran before it.
+    backs_off = enclosing_test(connection) is None
+    unseen = loader.name if novel and recording.get() is not None else None
+    if backs_off and (reason := _has_written(loader, connection) or structure.declines(unseen)):
+        if recording.get() is None:
+            raise Uncacheable(reason)
+        _decline(structure, reason)
+        return own_rows(read_unstored(loader, read)), None
+    (entry,) = read_entries(loader, [read])
+    if read.tier == "database":
         structure.filled(novel=novel * backs_off, wasted=backs_off and loader.unpaid)
-        loader.unpaid = True
     else:
         structure.hit()
-        loader.unpaid = False
-    return own_rows(entry), tier
+    loader.unpaid = read.tier == "database"
+    return own_rows(entry), read.tier
+
+
+def _has_written(loader: QueryLoader, connection: Any) -> str | None:
+    """What is filled then is for that transaction alone, which seldom asks again."""
+    transaction = connection.autocache_observer.transaction
+    written = transaction is not None and transaction.touches(loader.write_stamps)
+    return "its transaction has written to one of its tables" if written else None
 
 
 def _decline(structure: Structure, reason: str) -> None:

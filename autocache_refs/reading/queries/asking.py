@@ -1,15 +1,25 @@
-"""Having ordinary ORM code's queries cached on a controller's behalf, automatic or not."""
+"""Having ordinary ORM code's queries cached: for automatic models, or on a controller's behalf."""
 
 from collections.abc import Callable
 from typing import Any
 
 from django.apps import apps
 
-from autocache_refs.internals.deciding import marked, wished
+from autocache_refs.internals import selects
+from autocache_refs.internals.deciding import guard_reads, marked, wished
 from autocache_refs.reading.keys import ModelRegion
-from autocache_refs.reading.queries.answering import start_answering
+from autocache_refs.reading.queries.answering import answer
+from autocache_refs.reading.queries.attributes import follow_key
 from autocache_refs.support.blocking import may_block
 from autocache_refs.support.scopes import bypassing
+
+
+def start_answering() -> None:
+    """Not before some query may be cached: a site that has not asked for that is left as it is."""
+    if not selects.answerers:
+        guard_reads()
+        selects.around_key_attributes(follow_key)
+        selects.answerers[:] = [answer]
 
 
 def ask_orm(region: ModelRegion | None, call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

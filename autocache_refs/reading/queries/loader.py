@@ -14,12 +14,13 @@ from autocache_refs.internals.joins import Joins
 from autocache_refs.internals.queries import run
 from autocache_refs.internals.selects import Compilation
 from autocache_refs.reading.keys import KeyName, ModelRegion, state_suffix
-from autocache_refs.reading.model_stamps import forgo_if_unwatchable
+from autocache_refs.reading.model_stamps import Uncacheable, forgo_if_unwatchable
 from autocache_refs.reading.queries.narrowing import Narrowing
 from autocache_refs.reading.queries.parameters import own_copy
 from autocache_refs.reading.queries.structures import Structure
 from autocache_refs.schema.databases import Database, route_of
 from autocache_refs.schema.stamps import stamps_of
+from autocache_refs.schema.values import Unnameable
 from autocache_refs.store.entry import Row
 from autocache_refs.support.conf import config
 
@@ -28,6 +29,9 @@ TOO_LARGE = "its result is larger than AUTOCACHE['MAX_LIST_SIZE'] or ['MAX_RESUL
 
 class QueryLoader(Loader):
     region: ModelRegion
+    reusable = False  # whether its outline and values find it, with no compiling
+    size = 0  # in bytes, roughly
+    _key: str | None = None
 
     def __init__(
         self,
@@ -62,8 +66,11 @@ class QueryLoader(Loader):
         self.unpaid = False  # whether it has been filled and not hit since
 
     def key(self) -> str:
-        """Raises Unnameable."""
-        return getattr(self, "_key", None) or self.region.key(self.name, self.name, self._suffix)
+        """Raises Uncacheable."""
+        try:
+            return self._key or self.region.key(self.name, self.name, self._suffix)
+        except Unnameable:
+            raise Uncacheable("its controller's make_key() takes nothing but primary keys") from None
 
     def prepare(self, read: Read) -> None:
         spread = self.store.spread

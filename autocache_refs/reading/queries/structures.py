@@ -67,7 +67,7 @@ class Structure:
         return self.sql if sql == self.sql else sql
 
     def timed(self, seconds: float) -> None:
-        """Quick to fall and slow to rise, since a first query also pays for connecting and for cold caches."""
+        """Quick to fall and slow to rise, since a first query also pays for connecting and cold caches."""
         known = self.query_seconds or seconds
         self.query_seconds = min(seconds, known + (seconds - known) / 4)
 
@@ -105,7 +105,8 @@ class Structure:
             return None
         if self.wasted >= MAX_WASTED:
             return self.unstored or OFTEN_WRITTEN
-        if values is None or _seen.get(mark := hash((self, values))):
-            return None
-        _seen.put(mark, True)
-        return NEVER_REPEATS
+        return None if values is None or self.has_seen(values) else NEVER_REPEATS
+
+    def has_seen(self, values: Hashable) -> bool:
+        """Whether this has been asked before."""
+        return bool(_seen.get(mark := hash((self, values))) or not _seen.put(mark, True))
