@@ -54,7 +54,7 @@ lint: $(INSTALLED)/lint ## Check style and types
 	$(PY) -m mypy
 
 docs: $(INSTALLED)/docs ## Build the documentation into site/
-	$(PY) -m mkdocs build --strict
+	$(VENV)/bin/zensical build --strict
 
 bench: $(INSTALLED)/bench ## Run the benchmarks
 	$(PY) -m benchmarks $(ARGS)
