@@ -14,6 +14,14 @@ from tests.support.servers import missing, require
 
 SETTINGS = """
 INSTALLED_APPS += ["autocache_refs", "shop"]
+MIDDLEWARE.insert(0, "autocache_refs.middleware.PageCacheMiddleware")
+ALLOWED_HOSTS = ["testserver"]
+"""
+URLS = """
+from django.http import HttpResponse
+from shop.models import Product
+
+urlpatterns += [path("", lambda request: HttpResponse(Product.objects.get().name))]
 """
 MODELS = """
 from django.db import models
@@ -28,6 +36,7 @@ import json
 from importlib.metadata import distributions
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
+from django.test import Client
 import autocache_refs
 from shop.models import Product
 
@@ -39,8 +48,16 @@ product = Product.objects.create(name="kettle")
 reads = [read(), read()]
 Product.objects.update(name="teapot")
 reads += [read(), read()]
+
+def visit():
+    response = Client().get("/")
+    return response.text, response["Cache-Status"].split("; ")[1]
+
+pages = [visit(), visit()]
+Product.objects.update(name="urn")
+pages += [visit(), visit()]
 installed = [each.name.lower() for each in distributions()]
-print(json.dumps({"reads": reads, "file": autocache_refs.__file__, "installed": installed}))
+print(json.dumps({"reads": reads, "pages": pages, "file": autocache_refs.__file__, "installed": installed}))
 """
 
 
@@ -67,12 +84,15 @@ def works_in_a_new_project(requirement, folder):
     run(python, "-m", "django", "startproject", "mysite", ".", cwd=folder)
     with open(folder / "mysite" / "settings.py", "a") as settings:
         settings.write(SETTINGS)
+    with open(folder / "mysite" / "urls.py", "a") as urls:
+        urls.write(URLS)
     (folder / "shop").mkdir()
     (folder / "shop" / "models.py").write_text(MODELS)
     assert "Applying autocache_refs.0001" in run(python, "manage.py", "migrate", "--run-syncdb", cwd=folder)
     found = json.loads(run(python, "manage.py", "shell", "--verbosity", "0", "--command", SCRIPT, cwd=folder))
 
     assert found["reads"] == [["kettle", 1], ["kettle", 0], ["teapot", 1], ["teapot", 0]]
+    assert found["pages"] == [[name, status] for name in ("teapot", "urn") for status in ("fwd=miss", "hit")]
     assert Path(found["file"]).resolve().is_relative_to(folder.resolve())
     assert not {"redis", "django-redis", "httpx", "prometheus_client"} & set(found["installed"])
 
