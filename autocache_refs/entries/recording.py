@@ -47,6 +47,7 @@ class Recording:
         self.tokens: dict[Store, dict[str, bytes]] = {}
         self.values: dict[CacheKey, str] = {}  # a digest of each
         self.aliases: set[str] = set()  # of databases
+        self.managed: set[str] = set()  # the tables whose custom managers were used, with a query or without
         self.transactions: set[Transaction] = set()  # those outside which something read may not be seen
         self.expires_at = inf
         self.mirrored = False
@@ -110,6 +111,7 @@ class Recording:
         for key, digest in list(inner.values.items()):
             self.saw(key, digest)
         self.aliases |= inner.aliases
+        self.managed |= inner.managed
         self.transactions |= inner.transactions
         self.mirrored |= inner.mirrored
         self.read_request |= inner.read_request

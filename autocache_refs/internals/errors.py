@@ -18,4 +18,4 @@ def on_database_error(callback: Callable[[], None]) -> None:
             callback()
         return leave(wrapper, kind, error, traceback)
 
-    DatabaseErrorWrapper.__exit__ = __exit__  # type: ignore[method-assign, assignment]
+    DatabaseErrorWrapper.__exit__ = __exit__  # type: ignore[method-assign]

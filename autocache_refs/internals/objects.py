@@ -1,9 +1,11 @@
 """What is inside instances, querysets, lazy objects and Redis backends."""
 
+from collections.abc import Callable
 from typing import Any
 
 from django.core.exceptions import EmptyResultSet, FullResultSet
 from django.db.models import QuerySet
+from django.db.models.manager import ManagerDescriptor
 from django.utils.functional import LazyObject, empty
 
 from autocache_refs.internals.framework import redis_cache_client
@@ -61,6 +63,17 @@ def conditions_of(queryset: Any) -> tuple[str | None, str, list[Any]]:
         return queryset._db, *query.get_compiler(queryset.db).compile(query.where)
     except (EmptyResultSet, FullResultSet) as outcome:
         return queryset._db, type(outcome).__name__, []
+
+
+def on_manager_use(callback: Callable[[Any], None]) -> None:
+    """Call back with each manager that is reached through its model, as by `Book.objects`."""
+    get = ManagerDescriptor.__get__
+
+    def __get__(descriptor: Any, instance: Any, cls: Any = None) -> Any:
+        callback(manager := get(descriptor, instance, cls))
+        return manager
+
+    ManagerDescriptor.__get__ = __get__  # type: ignore[method-assign, assignment]
 
 
 def redis_decoder(backend: Any) -> Any:

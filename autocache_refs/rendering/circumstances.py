@@ -4,6 +4,7 @@ A hit runs no query, so it cannot notice that the tenant is another. It asks the
 """
 
 import datetime
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,13 +14,15 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import DEFAULT_DB_ALIAS, connections, router
 from django.utils.module_loading import import_string
 
-from autocache_refs.entries.recording import Recording
-from autocache_refs.internals.objects import conditions_of
+from autocache_refs.entries.recording import Recording, recording
+from autocache_refs.internals.objects import conditions_of, on_manager_use
 from autocache_refs.internals.queries import is_constant
 from autocache_refs.reading.keys import KeyName
 from autocache_refs.rendering.identity import NoIdentity, identity
-from autocache_refs.schema.databases import address_of, primary_of, route_of
+from autocache_refs.rendering.statements import take
+from autocache_refs.schema.databases import address_of, database_for, primary_of, route_of
 from autocache_refs.schema.registry import declarations
+from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.store.stores import store_for
 from autocache_refs.support.conf import config
 from autocache_refs.support.keys import escape
@@ -38,6 +41,29 @@ class Unanswerable(Exception):
 def table_of(stamp: str) -> str:
     """As stamps spell it."""
     return stamp.split(":", 2)[1]
+
+
+def _on_manager(manager: Any) -> None:
+    if (active := recording.get()) is not None and not is_constant(manager):
+        active.managed.add(manager.model._meta.db_table)
+
+
+@functools.cache
+def watch_managers() -> None:
+    on_manager_use(_on_manager)
+
+
+def depend_on_managers(active: Recording) -> bool:
+    """A manager that returns `none()` without a tenant runs no query, and must be asked all the same.
+
+    Questions follow from stamps, so each such table gets one, and enclosing output then asks too.
+    """
+    read = {table_of(stamp) for tokens in active.tokens.values() for stamp in tokens}
+    realm = database_for(DEFAULT_DB_ALIAS).realm
+    stamps = [
+        stamps_of(realm, table).generation() for table in list(active.managed) if escape(table) not in read
+    ]
+    return take(active, active.store, stamps)
 
 
 def questions_for(active: Recording, *, managers: bool) -> set[Question]:

@@ -14,6 +14,7 @@ from autocache_refs.entries.loader import Loader, Read
 from autocache_refs.entries.recording import Recording
 from autocache_refs.entries.region import Region
 from autocache_refs.rendering.cache_values import watch_caches
+from autocache_refs.rendering.circumstances import watch_managers
 from autocache_refs.rendering.needs import Needs
 from autocache_refs.rendering.statements import watch_statements
 from autocache_refs.rendering.threads import watch_threads
@@ -115,5 +116,6 @@ def region_for(label: str, backend: str | None, mode: str | None) -> OutputRegio
         watch_statements()
         watch_caches()
         watch_threads()
+        watch_managers()
     output_backends.add(alias)
     return OutputRegion(label, alias, chosen)

@@ -75,6 +75,8 @@ class Output(ABC, Generic[T]):
         """Raises Refused or Unanswerable."""
         if active.read_request:
             raise Refused("it read from the request, which is not among its arguments")
+        if not circumstances.depend_on_managers(active):
+            raise Refused(*UNVOUCHED)
         found = circumstances.questions_for(active, managers=True)
         for question in found:
             now = self.ask(question)

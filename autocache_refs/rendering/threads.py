@@ -7,7 +7,8 @@ import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from multiprocessing.pool import ApplyResult
+from multiprocessing.pool import ApplyResult, IMapIterator
+from multiprocessing.process import BaseProcess
 from types import FrameType
 from typing import Any
 
@@ -17,11 +18,13 @@ from autocache_refs.support.counters import snapshot
 from autocache_refs.writing.tracker import Tracker, onlookers
 
 # The ways to hand work over, and to collect it from a thread that was already running.
-_DOORS = (
+_DOORS: tuple[tuple[type, str], ...] = (
     (threading.Thread, "start"),
     (ThreadPoolExecutor, "submit"),
     (Future, "result"),
+    (BaseProcess, "start"),
     (ApplyResult, "wait"),
+    (IMapIterator, "__next__"),
     (queue.Queue, "put"),
     (queue.Queue, "get"),
     (asyncio.Queue, "put_nowait"),

@@ -11,15 +11,20 @@ from queue import Queue, SimpleQueue
 import pytest
 from asgiref.sync import async_to_sync
 from django.contrib.admin.models import LogEntry
+from django.contrib.auth.models import AnonymousUser
 from django.core.cache import cache, caches
 from django.core.exceptions import ImproperlyConfigured
+from django.core.paginator import Paginator
 from django.db import DatabaseError, connection, connections, transaction
+from django.db.models import Prefetch
 from django.db.models.functions import Now
-from django.http import HttpRequest
+from django.http import HttpRequest, QueryDict
 from django.test import TestCase
 from django.utils import timezone, translation
+from django.utils.safestring import mark_safe
+from django.utils.translation import gettext_lazy
 
-from autocache_refs import bypass, cached, invalidate_all, scope, stats
+from autocache_refs import Mode, bypass, cached, invalidate_all, scope, stats
 from autocache_refs.rendering import reports
 from autocache_refs.store.stores import store_for
 from tests.support.caches import django_redis, with_second
@@ -303,6 +308,18 @@ def test_arguments_that_differ_get_their_own_entries(each_store):
         book.author.books,
     ]
     values += [Book.objects.values_list("pk"), Book.objects.values_list("pk", flat=True), Book.objects.none()]
+    values += [
+        mark_safe("1"),
+        mark_safe("2"),
+        gettext_lazy("Yes"),
+        QueryDict("a=1"),
+        QueryDict("a=1&a=2"),
+        Mode.OFF,
+    ]
+    values += [timezone.now(), Paginator([1, 2], 1).page(1), Paginator([1, 2], 1).page(2), AnonymousUser()]
+    values += [
+        Person.objects.prefetch_related(Prefetch("books", Book.objects.filter(pk=pk))) for pk in (1, 2)
+    ]
     call, calls = counting(lambda value: len(calls))
     first = [call(value) for value in values]
     assert first == [call(value) for value in values] == list(range(1, len(values) + 1))
@@ -411,6 +428,21 @@ def test_a_tenant_that_only_a_manager_sees(each_store):
     for name in "abab":
         with as_tenant(name):
             assert texts() == [name]
+    assert len(calls) == 2
+
+
+def test_a_manager_that_has_nothing_without_a_tenant(each_store, monkeypatch):
+    models.Folder.objects.create(owner="a", shelf=models.Shelf.objects.create())
+    manager = type(models.Folder.objects)
+    filtered = manager.get_queryset
+    monkeypatch.setattr(
+        manager, "get_queryset", lambda self: filtered(self) if tenant.get() else filtered(self).none()
+    )
+    inner, _ = counting(lambda: models.Folder.objects.count())
+    outer, calls = counting(lambda: inner())
+    for name, expected in [(None, 0), ("a", 1)] * 2:
+        with as_tenant(name):
+            assert inner() == outer() == expected
     assert len(calls) == 2
 
 
