@@ -21,7 +21,9 @@ from torture.reads import Reads
 from torture.writes import MAX_WRITES, Writes
 
 MAX_BURSTS = 100_000_000
-MAX_POLLS = 20_000
+MAX_POLLS = 30_000
+# A poll that has made this many reads in its time is quick, and may go on for so many seconds more.
+QUICK, LONGER = 1000, 1.0
 MAX_PAUSE_BETWEEN_WRITES = 0.25
 
 
@@ -96,9 +98,9 @@ def _poll(reads: Reads, random: Random) -> None:
     """A miss renews a scope, so only one that keeps to a few rows can fall as far behind as it may."""
     kind = reads.choose()[2]
     chosen, until = [reads.choose(kind) for _ in range(4)], monotonic() + 3 * LOCAL_MAX_LAG
-    for _ in range(MAX_POLLS):
+    for made in range(MAX_POLLS):
         reads.record(*random.choice(chosen))
-        if monotonic() > until:
+        if monotonic() > until + (LONGER if made > QUICK else 0):
             break
         if random.random() < 0.0001:
             sleep(random.uniform(0, 1.5 * LOCAL_MAX_LAG))
