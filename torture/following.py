@@ -95,7 +95,7 @@ def _log_progress(log: Log, board: Board) -> None:
     def logged_deliver(follower: Follower, backlog: Backlog) -> None:
         before = set(backlog.waiting)
         deliver(follower, backlog)
-        if (done := before - backlog.waiting.keys()) and all(each.in_step for each in follower.caches):
+        if (done := before - backlog.waiting.keys()) and not any(each.owed for each in follower.caches):
             log.add(Progress(monotonic(), sorted(done)))
 
     def logged_renew(cache: Cache, beat: Beat) -> bool:

@@ -7,12 +7,14 @@ import time
 from importlib.util import find_spec
 
 import pytest
+from django.contrib import admin
+from django.contrib.auth.models import User
 from django.core.management import call_command
 from django.db import connections, transaction
-from django.template.loader import render_to_string
+from django.test import RequestFactory
 from prometheus_client import CollectorRegistry
 
-from autocache_refs.operations.status import status
+from autocache_refs.models import PendingInvalidation
 from autocache_refs.prometheus import AutocacheCollector
 from tests.following.support import ALIAS, cached, is_hit, verdict
 from tests.support.caches import CACHE_TABLE, caches_for
@@ -42,8 +44,10 @@ def metric(name, **labels):
 
 
 def dashboard():
-    page = "autocache_refs/dashboard/summary.html"
-    return render_to_string(page, {"cache": status()[0]})
+    request = RequestFactory().get("/")
+    request.user = User(is_superuser=True, is_staff=True)
+    page = admin.site.get_model_admin(PendingInvalidation).changelist_view(request)
+    return page.render().content.decode()
 
 
 def test_from_no_follower_to_one_that_is_stopped(ann, outside, start_follower, caplog):
@@ -52,6 +56,7 @@ def test_from_no_follower_to_one_that_is_stopped(ann, outside, start_follower, c
     assert "No follower has reached this cache. Run `manage.py autocache follow`." in caplog.text
     assert (metric("autocache_follower_up"), metric("autocache_follower_state", state="absent")) == (0, 1)
     assert '<dd class="autocache-bad">absent</dd>' in dashboard()
+    assert "go to the database. No follower has reached this cache." in dashboard()
 
     follower = start_follower().wait_until("following")
     assert cached(read) == "old"
@@ -114,6 +119,20 @@ def test_it_outlasts_both_servers(ann, outside, start_follower, server, redis):
     outside.run("DROP PUBLICATION autocache")
     rename(outside, ann, "unpublished")
     wait_for(lambda: cached(read) == "unpublished")
+
+
+def test_a_follower_that_is_behind(ann, outside, start_follower):
+    read, follower = name_of(ann), start_follower().wait_until("following")
+    assert cached(read) == "old"
+    ((decoder,),) = outside.run("SELECT active_pid FROM pg_replication_slots")
+    os.kill(decoder, signal.SIGSTOP)
+    try:
+        rename(outside, ann, "new")
+        follower.wait_until("behind")
+        assert (verdict().state, read()) == ("behind", "new")
+    finally:
+        os.kill(decoder, signal.SIGCONT)
+    wait_for(lambda: cached(read) == "new")
 
 
 def test_a_follower_that_watches_less_is_not_trusted(ann, start_follower, settings):

@@ -245,6 +245,16 @@ def test_tables_that_cannot_be_followed_are_not_cached(outside):
     assert reads[0]() == [2]
 
 
+def test_a_publication_that_is_somebody_elses(outside):
+    outside.run(
+        "ALTER PUBLICATION autocache OWNER TO postgres; ALTER PUBLICATION autocache DROP TABLE testapp_cell"
+    )
+    reason = wait_for(lambda: dict(verdict().unfollowed).get("testapp_cell"))
+    assert "`ALTER PUBLICATION autocache OWNER TO site`" in reason
+    outside.run("ALTER PUBLICATION autocache OWNER TO site")
+    wait_for(lambda: not verdict().unfollowed)
+
+
 def test_a_commit_that_waits_for_a_standby_is_invalidated_once_it_is_visible(outside):
     ann = Person.objects.create(name="old")
     outside.catch_up()

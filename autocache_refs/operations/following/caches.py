@@ -23,7 +23,7 @@ class Cache:
     def __init__(self, store: Store, database: Database) -> None:
         self.store, self.database = store, database
         self.tables = {table for table in watched().tables.values() if store.alias in table.backends}
-        self.in_step = False  # if not, it may have missed anything
+        self.owed = set(self.tables)  # those of which it may have missed a write
         self.leased_until = -inf
         self._moves = store.moves
         self._held: set[Table] = set()
@@ -39,14 +39,20 @@ class Cache:
         return [each + stamp.removeprefix(realm) for each in realms_like(realm) for stamp in found]
 
     def drop(self, drops: Drops) -> None:
+        """After a failure it is left alone until the next renewal, so that it delays no other cache."""
         try:
-            if self.in_step and (stamps := self._stamps(drops)):
-                self.store.drop(stamps)
+            if not self.owed:
+                if stamps := self._stamps(drops):
+                    self.store.drop(stamps)
+                return
         except StoreError:
             self._failed()
+        self.owed |= self.tables.intersection(drops)
+
+    def owe_everything(self) -> None:
+        self.owed = set(self.tables)
 
     def _failed(self) -> None:
-        self.in_step = False
         if self.store.in_database:
             close_old_connections()
 
@@ -57,12 +63,13 @@ class Cache:
         try:
             store.fetch((), [stamps_of(self.database.realm, "").writes])  # finds a new primary, if any
             if self._moves != store.moves:  # the latest drops may have gone to the old one
-                self._moves, self.in_step = store.moves, False
-            if released := (self._held if self.in_step else self.tables) - held:
+                self._moves = store.moves
+                self.owe_everything()
+            if released := (self._held | self.owed) - held:
                 store.release(self._stamps(dict.fromkeys(released)), HOLDER)
             if held:  # readers who meet a hold use the database and store nothing
                 store.hold(self._stamps(dict.fromkeys(held)), HOLDER)
-            self.in_step, self._held = True, held
+            self.owed, self._held = set(), held
             if monotonic() >= beat.began + leases.LEASE:
                 return False
             reasons = {table.name: unfollowed[table] for table in held}

@@ -100,7 +100,7 @@ class Follower:
         surveyor = Surveyor()
         surveyor.survey(connection)
         for cache in self.caches:
-            cache.in_step = False  # whatever was written before the slot existed is unknown
+            cache.owe_everything()  # whatever was written before the slot existed is unknown
         with closing(open_stream(connection)) as stream:
             self._opening = stream
             try:

@@ -42,9 +42,11 @@ LEFT JOIN pg_catalog.pg_publication_rel r ON r.prpubid = p.oid AND r.prrelid = c
 WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
     AND lower(c.relname) = ANY(%s)"""
 
-# It must not break anybody's DDL, whatever goes wrong in it.
+# It must not break anybody's DDL, whatever goes wrong in it. A namesake is dropped, since one that was
+# replaced would still belong to whoever had made it.
 _GUARD = f"""
-CREATE OR REPLACE FUNCTION {GUARD}() RETURNS event_trigger
+DROP FUNCTION IF EXISTS {GUARD}();
+CREATE FUNCTION {GUARD}() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE unsafe regclass;
 BEGIN
@@ -125,14 +127,17 @@ def sources(connection: Any, names: list[str]) -> list[Source]:
     return [Source(*row) for row in run(connection, sql, [names])]
 
 
-def repair(connection: Any, source: Source) -> str | None:
+def repair(connection: Any, source: Source, role: str) -> str | None:
     """Returns what went wrong, if anything did."""
     try:
         run(connection, "; ".join(source.repairs()))  # sent together, so they are one transaction
     except Error as error:
         if not connection.is_usable():
             raise
-        return str(error).strip().partition("\n")[0]
+        cause = str(error).strip().partition("\n")[0]
+        if isinstance(error, ProgrammingError) and PUBLICATION in cause.split():
+            return f"{cause}. Run `ALTER PUBLICATION {PUBLICATION} OWNER TO {role}`"
+        return cause
     return None
 
 

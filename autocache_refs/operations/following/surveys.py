@@ -73,7 +73,7 @@ class Surveyor:
             if source.repairs() and retry_at <= monotonic() < deadline:
                 tried = True
                 self._failures.pop(source.sql_name, None)
-                if failure := publication.repair(connection, source):
+                if failure := publication.repair(connection, source, self._role):
                     self._failures[source.sql_name] = monotonic() + RETRY_SECONDS, failure
         return tried
 
