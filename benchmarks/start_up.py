@@ -28,7 +28,7 @@ import sys, time
 import django
 from django.conf import settings
 
-setup, started = sys.argv[1], time.perf_counter()
+setup, started = sys.argv[1], time.process_time()
 settings.configure(
     INSTALLED_APPS=["large", *["autocache_refs"] * (setup != "none")],
     DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}},
@@ -42,7 +42,7 @@ from large.models import Model0
 
 connection.cursor().execute("CREATE TABLE large_model0 (id PRIMARY KEY, name, slug, changed, parent_id)")
 list(Model0.objects.filter(parent=1))
-print(time.perf_counter() - started)
+print(time.process_time() - started)
 with CaptureQueriesContext(connection) as again:
     list(Model0.objects.filter(parent=1))
 assert len(again) == (setup != "automatic")
@@ -75,4 +75,4 @@ def measure(rounds: int) -> str:
     times = {name: median(turn[name] for turn in turns) for name in SETUPS}
     plain = next(iter(times.values()))
     rows = [[name, f"{seconds:.2f}", f"{seconds - plain:+.2f}"] for name, seconds in times.items()]
-    return table([f"seconds, median of {rounds} starts", "time", "added"], rows)
+    return table([f"processor seconds, median of {rounds} starts", "time", "added"], rows)
