@@ -15,7 +15,7 @@ from autocache_refs import checks
 from autocache_refs.internals.connections import on_new_wrapper
 from autocache_refs.internals.framework import before_test_database_ends, on_new_field, wrap_async_requests
 from autocache_refs.internals.selects import answer_selects
-from autocache_refs.operations import query_totals, write_through
+from autocache_refs.operations import query_totals, write_counts, write_through
 from autocache_refs.reading import deletions
 from autocache_refs.reading.queries.asking import start_answering
 from autocache_refs.rendering.cache_values import watch_caches
@@ -51,6 +51,7 @@ class AutocacheRefsConfig(AppConfig):
         # the models, so whatever is worked out from them is worked out again when it is next needed.
         overrides()
         watched()
+        write_through.interests()
         page_options()
         watch_caches()  # before anything, such as the debug toolbar, takes hold of a backend's methods
         _answer_if_automatic()
@@ -65,6 +66,7 @@ def _install_hooks() -> None:
     for connection in connections.all(initialized_only=True):
         answer_selects(connection)
     tracker.delete_listeners.append(deletions.before_delete)
+    tracker.listeners.append(write_counts.on_write)
     tracker.listeners.append(write_through.on_write)
     connection_created.connect(tracker.on_connect)
     request_started.connect(scopes.begin_request)

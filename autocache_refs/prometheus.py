@@ -33,6 +33,13 @@ COUNTERS = {
     "mismatches": "Valid entries found to differ from the database.",
     "write_backs": "Assignments made with write_back().",
     "flushed_rows": "Rows that flushes wrote to the database.",
+    "backend_load_calls": "Batches of rows, lists or query results that the database supplied.",
+    "backend_load_volume": "Estimated bytes of the values in those batches.",
+    "backend_store_calls": "INSERT and UPDATE statements of the ORM that changed a cached model's table.",
+    "backend_store_volume": "Estimated bytes of the values sent with those statements.",
+    "backend_delete_calls": "DELETE statements of the ORM that changed a cached model's table.",
+    "cache_load_volume": "The same as autocache_loaded_bytes_total.",
+    "cache_store_volume": "The same as autocache_stored_bytes_total.",
 }
 
 

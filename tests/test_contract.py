@@ -152,7 +152,7 @@ def test_invalidate_and_invalidate_all():
     Person.cache.invalidate(first.pk)
     with queries(0):
         read_second()
-    with queries(3):
+    with queries(2):
         read()
     Person.cache.invalidate_all()
     with queries(0):

@@ -81,6 +81,11 @@ def selects_only_fields(queryset: Any) -> bool:
     )
 
 
+def filters_in(queryset: Any) -> int:
+    """How many conditions are at the top of its WHERE clause."""
+    return len(queryset.query.where.children)
+
+
 def identity_of_queryset(queryset: Any) -> tuple[Any, ...] | None:
     """Equal for querysets that give the same, if they compile purely. None if there is no telling."""
     prefetches = queryset._prefetch_related_lookups

@@ -27,6 +27,7 @@ class OrmWrite:
         self.model = self.query.get_meta().concrete_model
         self.table: str = self.model._meta.db_table
         self.wheres: list[Any] = []
+        self.params: list[Any] = []  # of each of its statements
 
     def matched(self, columns: Sequence[str]) -> Values | None:
         """The values that these columns have in every existing row that may change."""
@@ -117,6 +118,8 @@ def _describing(name: str, base: Any) -> Any:
             if write is not None:
                 self.pre_save_val = partial(self._noting_pre_save_val, write.given)
             statements = super().as_sql(*args, **kwargs)
+            if write is not None:
+                write.params = [params for _, params in statements]
             audience.described = (write, list(statements))
             return statements
 
@@ -134,6 +137,7 @@ def _describing(name: str, base: Any) -> Any:
             write = None
             if audience.cares_about(self.query.model._meta.db_table):
                 write = Update(self) if name == "SQLUpdateCompiler" else Delete(self)
+                write.params = [statement[1]]
                 write.wheres = (
                     [self.query.where] if self.query.where is before else [self.query.where, before]
                 )

@@ -18,6 +18,7 @@ from django.db.models.fields.files import FileDescriptor
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.signals import post_init, pre_init
 
+from autocache_refs.internals.assignments import ReportingAttribute
 from autocache_refs.internals.queries import Compiled, conversion_steps, convert, converters, from_db_of
 from autocache_refs.internals.stock import is_stock
 from autocache_refs.schema.values import is_builtin
@@ -28,7 +29,7 @@ _IMMUTABLE = frozenset(
     {type(None), bool, int, float, str, bytes, Decimal, UUID, date, datetime, time, timedelta}
 )
 # On a new instance, these do nothing but store the value.
-_PLAIN_SETTERS = (ForeignKeyDeferredAttribute, FileDescriptor)
+_PLAIN_SETTERS = (ForeignKeyDeferredAttribute, ReportingAttribute, FileDescriptor)
 
 # An instance's attributes, and how to make a copy of each mutable one.
 Template = tuple[dict[str, Any], tuple[tuple[str, Callable[[], Any]], ...]]

@@ -7,11 +7,14 @@ from django.db.models import QuerySet
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Read
-from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins, values_of
+from autocache_refs.internals.queries import Compiled, convert, filter_sharing_joins, filters_in, values_of
+from autocache_refs.reading import whereabouts
 from autocache_refs.reading.keys import pk_parts
 from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.reading.model_stamps import model_stamps
+from autocache_refs.reading.rows import identities_of, take_after_query
 from autocache_refs.reading.selection import Selection
+from autocache_refs.schema.options import Mode
 from autocache_refs.schema.relations import Relation
 from autocache_refs.schema.stamps import stamps_of
 from autocache_refs.schema.values import identity_of, name_of
@@ -47,6 +50,12 @@ class ListLoader(ModelLoader):
         pk = self.owner._meta.pk
         self._attname = relation.parent_attname
         self._by_int_pk = self._attname == pk.attname and type(pk).__name__.endswith("AutoField")
+        # Then the list's own query names every row that it depends on. A join may hide one, as that
+        # of a many-to-many does a link to a missing row. A row that changes its content type is an arrival.
+        self._shows_all = not (relation.through or selection.joined) and filters_in(selection.queryset) == (
+            content_type is not None
+        )
+        self._writes_through = self.region.options.mode is Mode.WRITETHROUGH
 
     def value_of(self, subject: Any) -> Any:
         return getattr(subject, self._attname)
@@ -66,19 +75,46 @@ class ListLoader(ModelLoader):
         through = self.linking.generations(copy) if self.relation.through else []
         read.stamps = [*self.stamps.generations(copy), *through, *self._wide, arrivals]
 
+    def extra_stamps(self) -> list[str]:
+        return self.stamps.writes if self._shows_all else []
+
     def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
+        if not any(fill.has(read.stamps) for read in reads):
+            results = self._query(reads, connection)
+        elif self._shows_all:
+            results = self._query_then_take(reads, fill, connection)
+        else:
+            results = self._take_then_query(reads, fill, connection)
+        for read, rows in zip(reads, results, strict=True):
+            read.storable = len(rows) <= config().MAX_LIST_SIZE
+        return results
+
+    def _query_then_take(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
+        results, late = dict(zip(reads, self._query(reads, connection), strict=True)), {}
+        for read, rows in results.items():
+            if len(rows) > self.store.max_members:
+                read.stamps += self.stamps.writes
+            elif rows and fill.has(read.stamps):
+                late[read] = self._row_stamps(read, identities_of(rows, self.selection, connection))
+                read.stamps += late[read]
+        stamps = [stamp for each in late.values() for stamp in each]
+        if not take_after_query(fill, stamps, self.stamps.writes) and (
+            again := [read for read in late if fill.has(read.stamps)]
+        ):
+            results.update(zip(again, self._query(again, connection), strict=True))
+        return list(results.values())
+
+    def _take_then_query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]:
         members: dict[Read, int] = {}
-        if any(fill.has(read.stamps) for read in reads):
-            for read, links in zip(reads, self._find_members(reads, connection), strict=True):
-                members[read] = len(links)
-                read.stamps += self._member_stamps(links, connection)
-            arrivals = [self.stamps.own.inserts] if self.relation.through else []
-            fill.take([*arrivals, *(stamp for read in reads for stamp in read.stamps)])
-        queried = [read for read in reads if members.get(read) != 0]
+        for read, links in zip(reads, self._find_members(reads, connection), strict=True):
+            members[read] = len(links)
+            read.stamps += self._member_stamps(read, links, connection)
+        arrivals = [self.stamps.own.inserts] if self.relation.through else []
+        fill.take([*arrivals, *(stamp for read in reads for stamp in read.stamps)])
+        queried = [read for read in reads if members[read]]
         results = dict(zip(queried, self._query(queried, connection), strict=True)) if queried else {}
         for read, rows in results.items():
-            read.storable = len(rows) <= config().MAX_LIST_SIZE
-            if self.relation.through and len(rows) < members.get(read, 0):
+            if self.relation.through and len(rows) < members[read]:
                 read.stamps.append(self.stamps.own.inserts)  # a link may point at a row yet to come
         return [results.get(read, []) for read in reads]
 
@@ -102,11 +138,17 @@ class ListLoader(ModelLoader):
 
         return self.in_batches(reads, connection, one, several)
 
-    def _member_stamps(self, links: list[Any], connection: Any) -> list[str]:
+    def _row_stamps(self, read: Read, identities: list[str | None]) -> list[str]:
+        """Of the rows that hold the link."""
+        for identity in identities if self._writes_through else ():
+            whereabouts.remember(self.link, identity, read.value)
+        return [stamp for identity in identities for stamp in self.linking.row(identity)]
+
+    def _member_stamps(self, read: Read, links: list[Any], connection: Any) -> list[str]:
         linking, target = self.linking, self.relation.target_link
         if len(links) > self.store.max_members:
             return [*linking.writes, *self.stamps.writes]
-        stamps = [stamp for link in links for stamp in linking.row(linking.identity(link[0], connection))]
+        stamps = self._row_stamps(read, [linking.identity(link[0], connection) for link in links])
         if target is None:
             return stamps
         if target.target_field != self.relation.model._meta.concrete_model._meta.pk:

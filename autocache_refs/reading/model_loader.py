@@ -61,7 +61,9 @@ class ModelLoader(Loader):
     def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
         connection = self.connection
         forgo_if_unwatchable(fill, connection, self.tables)
-        return self.query(reads, fill, connection)
+        results = self.query(reads, fill, connection)
+        self.region.counters.loaded(results)
+        return results
 
     @abstractmethod
     def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]: ...

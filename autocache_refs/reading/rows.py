@@ -3,11 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from django.db.models import QuerySet
-
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Read
-from autocache_refs.internals.queries import Compiled, convert, run, values_of
+from autocache_refs.internals.queries import Compiled, convert, run
 from autocache_refs.reading.keys import KeyName, pk_parts
 from autocache_refs.reading.model_loader import ModelLoader
 from autocache_refs.reading.selection import Selection
@@ -18,6 +16,27 @@ from autocache_refs.store.entry import Row
 # For these, the SQL of a lookup does not depend on the value.
 _SIMPLE_KEYS = ("AutoField", "IntegerField", "CharField", "SlugField", "TextField", "UUIDField")
 BIG, BIG_DIGITS = 10**19, 20
+
+
+def identities_of(rows: list[Row], selection: Selection, connection: Any) -> list[str | None]:
+    """The pk of each row that a selection's query returned, as stamps spell it."""
+    positions = selection.pk_positions
+    keys = [tuple(row[at] for at in positions) for row in rows]
+    pks = convert(keys, [selection.columns[at] for at in positions], connection)
+    return [selection.stamps.identity(pk if len(pk) > 1 else pk[0], connection) for pk in pks]
+
+
+def take_after_query(fill: Fill, stamps: list[str], witnesses: Sequence[str]) -> bool:
+    """Take the stamps of rows that a query has returned. False if it has to be run again.
+
+    That is when a write to the table came in between. The stamps are then taken for the second
+    query, so that writes to other rows cannot keep an entry out of the cache.
+    """
+    fill.take_late(stamps, witnesses)
+    if not fill.tokens or all(stamp in fill.tokens for stamp in stamps):
+        return True
+    fill.take(stamps)
+    return not fill.tokens
 
 
 class RowLoader(ModelLoader):
@@ -70,11 +89,7 @@ class RowLoader(ModelLoader):
             rows = Compiled(
                 self.selection.queryset.filter(pk__in=[read.value for read in batch]), connection
             ).rows()
-            positions = self.selection.pk_positions
-            keys = [tuple(row[at] for at in positions) for row in rows]
-            pks = convert(keys, [self.selection.columns[at] for at in positions], connection)
-            for pk, row in zip(pks, rows, strict=True):
-                yield self.stamps.identity(pk if len(pk) > 1 else pk[0], connection), row
+            yield from zip(identities_of(rows, self.selection, connection), rows, strict=True)
 
         results = self.in_batches(
             reads, connection, lambda read: self._query(read.value, connection), several
@@ -128,21 +143,16 @@ class UniqueLoader(ModelLoader):
         return [self._query(read, fill, connection) for read in reads]
 
     def _query(self, read: Read, fill: Fill, connection: Any) -> list[Row]:
-        queryset = self.selection.queryset
         lookups = {field.attname: value for field, value in zip(self.fields, read.value, strict=True)}
-        if fill.has(read.stamps):
-            unfiltered: Any = QuerySet(queryset.model, using=connection.alias).filter(**lookups).order_by()
-            pks = [pk for (pk,) in values_of(unfiltered.values_list("pk")[:2])]
-            if not pks:
-                read.stamps += self.extra_stamps()
-                return []
-            stamps = self.stamps.row(self.stamps.identity(pks[0], connection))
-            fill.take(stamps)
-            if len(pks) == 1 and (
-                rows := Compiled(queryset.filter(**lookups).filter(pk=pks[0]), connection).rows()
-            ):
+        compiled = Compiled(self.selection.queryset.filter(**lookups), connection)
+        rows = compiled.rows()
+        if fill.has(read.stamps) and len(found := set(identities_of(rows, self.selection, connection))) == 1:
+            stamps = self.stamps.row(*found)
+            if not take_after_query(fill, stamps, self.extra_stamps()) and fill.has(stamps):
+                rows = compiled.rows()
+            if found == set(identities_of(rows, self.selection, connection)):
                 read.stamps += stamps
                 return rows
-        # Hidden by the manager, or changed just now.
+        # Absent, hidden by the manager, or changed just now.
         read.stamps += self.extra_stamps()
-        return Compiled(queryset.filter(**lookups), connection).rows()
+        return rows

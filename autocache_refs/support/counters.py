@@ -2,9 +2,13 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import date, datetime
+from decimal import Decimal
+from itertools import chain
 from typing import Any, NamedTuple
+from uuid import UUID
 
 
 class Counters:
@@ -23,9 +27,46 @@ class Counters:
         self.promotions = self.evictions = 0
         self.stale_hits = self.refreshes = self.mismatches = 0
         self.write_backs = self.flushed_rows = 0
+        # Here the backend is what stands behind the cache: the database.
+        self.backend_load_calls = self.backend_load_volume = 0
+        self.backend_store_calls = self.backend_store_volume = self.backend_delete_calls = 0
+
+    def loaded(self, results: Iterable[Iterable[Iterable[Any]]]) -> None:
+        """One batch of entries' rows came from the database."""
+        self.backend_load_calls += 1
+        self.backend_load_volume += volume(chain.from_iterable(chain.from_iterable(results)))
 
 
 NAMES = tuple(vars(Counters()))
+# The cache's side of each "backend_" count, and the name that it is kept under.
+ALIASES = {
+    "cache_load_calls": "load_calls",
+    "cache_load_volume": "loaded_bytes",
+    "cache_store_calls": "store_calls",
+    "cache_store_volume": "stored_bytes",
+    "cache_delete_calls": "delete_calls",
+}
+_SIZED = (str, bytes, bytearray, memoryview)
+_FIXED = frozenset({int, float, bool, date, datetime, Decimal, UUID})
+
+
+def volume(values: Iterable[Any]) -> int:
+    """An estimate in bytes: text and bytes by their length, NULL as nothing, other plain values as eight."""
+    size = 0
+    for value in values:
+        if type(value) in _FIXED:
+            size += 8
+        elif isinstance(value, _SIZED):
+            size += len(value)
+        elif isinstance(value, list | tuple):
+            size += volume(value)
+        elif isinstance(value, dict):
+            size += volume(value.items())
+        elif value is not None:
+            # PostgreSQL's drivers are given JSON and bytes in wrappers.
+            inner = getattr(value, "obj", None) or getattr(value, "adapted", None)
+            size += 8 if inner is None else volume((inner,))
+    return size
 
 
 class ReadEvent(NamedTuple):
@@ -105,4 +146,9 @@ def _with_ratio(counts: Counter[str]) -> dict[str, Any]:
     hits = counts["local_hits"] + counts["shared_hits"] + counts["transaction_hits"]
     reads = hits + counts["cache_misses"]
     ratio = hits / reads if reads else 0.0
-    return {"cache_hits": hits, "cache_hit_ratio": ratio, **{name: counts[name] for name in NAMES}}
+    return {
+        "cache_hits": hits,
+        "cache_hit_ratio": ratio,
+        **{name: counts[name] for name in NAMES},
+        **{alias: counts[name] for alias, name in ALIASES.items()},
+    }

@@ -33,6 +33,7 @@ class Change:
     removed: list[Any] | None = None  # the pks that a DELETE said it removed
     created: Sequence[Any] = ()  # instances, whose pks may not be known yet
     as_reported: bool = True  # false where a trigger or rule may have done something else
+    write: OrmWrite | None = None  # the ORM's statement, if this is the table that it names
 
 
 def of_raw_sql(sql: str, statement: Statement, catalogue: Catalogue) -> list[Change]:
@@ -65,6 +66,8 @@ def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) ->
         else Change(table)
         for table in named
     ]
+    for change in changes:
+        change.write = write
     changes += map(Change, others)
     for change in () if plain else changes:
         change.as_reported = False

@@ -60,4 +60,4 @@ class Removal:
             stamps.add(names.row(identity))
             removed.append(tuple(values[:size]) if size > 1 else values[0])
             parents += [(link.column, value) for link, value in zip(self.links, values[size:], strict=True)]
-        return Change(table, stamps, parents=parents, removed=removed)
+        return Change(table, stamps, parents=parents, removed=removed, write=self.change.write)

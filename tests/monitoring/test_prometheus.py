@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import autocache_refs
 from autocache_refs.prometheus import COUNTERS, TIERS, AutocacheCollector
-from autocache_refs.support.counters import NAMES
+from autocache_refs.support.counters import ALIASES, NAMES
 from tests.support.factories import PersonFactory
 from tests.testapp.models import Person, Publisher
 
@@ -43,7 +43,7 @@ def scrape(registry):
 
 
 def test_every_count_is_exported(any_cache, scrape):
-    assert {*COUNTERS, *(f"{tier}_hits" for tier in TIERS)} == set(NAMES)
+    assert {*COUNTERS, *(f"{tier}_hits" for tier in TIERS)} - set(ALIASES) == set(NAMES)
     pk = PersonFactory().pk
     for _ in range(3):
         Person.cache.get(pk)
@@ -52,7 +52,7 @@ def test_every_count_is_exported(any_cache, scrape):
 
     assert sum(found("hits_total", **PERSON, tier=tier) for tier in TIERS) == 2
     assert found("misses_total", **PERSON) == 1
-    for key in COUNTERS:
+    for key in (*COUNTERS, *ALIASES):
         assert found(f"{key.removeprefix('cache_')}_total", **PERSON) == counts[key]
     assert found("misses_total", backend="second", model="testapp.Tag") == 0
     assert found("delete_calls_total", backend="default", model="testapp.Publisher") == 1

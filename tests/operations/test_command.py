@@ -8,6 +8,7 @@ from django.core.cache import cache
 import autocache_refs
 from autocache_refs import scope, stats
 from autocache_refs.operations import warming
+from autocache_refs.support.counters import ALIASES
 from tests.operations.helpers import autocache, outside_django
 from tests.support.caches import django_redis, with_second
 from tests.support.factories import BookFactory, PersonFactory, TagFactory
@@ -202,7 +203,9 @@ def test_stats_counts_each_kind_of_event(each_store):
     person.save()
     after = stats()
     change = {
-        name: after[name] - before[name] for name in after if name not in ("namespaces", "cache_hit_ratio")
+        name: after[name] - before[name]
+        for name in after
+        if name not in ("namespaces", "cache_hit_ratio", *ALIASES) and not name.startswith("backend_")
     }
     sizes = [change.pop(name) for name in ("stored_bytes", "deleted_bytes", "loaded_bytes")]
     tier = (

@@ -80,7 +80,7 @@ def test_a_list_past_the_limit_is_served_and_not_stored(configure):
     person = PersonFactory()
     books = BookFactory.create_batch(3, author=person)
     for _ in range(2):
-        with queries(2):
+        with queries(1):
             assert person.cache.books == books
 
 

@@ -86,16 +86,8 @@ def linked_row_edited():
     return links(lambda book, tag: type(tag)(pk=tag.pk, name="Edited").save())
 
 
-ONE_QUERY = [row, row_in_bulk, absence, many]
-TWO_QUERIES = [
-    unique,
-    child_edited,
-    child_arrives,
-    child_leaves,
-    hidden_child_returns,
-    link_removed,
-    linked_row_edited,
-]
+ONE_QUERY = [row, row_in_bulk, absence, many, unique, child_edited, child_arrives, child_leaves]
+TWO_QUERIES = [hidden_child_returns, link_removed, linked_row_edited]
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ class QueryLoader(Loader):
         structure.unstored = reason
         while (rows := self._attempt(read, fill, connection)) is None:
             pass
+        self.region.counters.loaded([rows])
         return [rows]
 
     def _attempt(self, read: Read, fill: Fill, connection: Any) -> list[Row] | None:
