@@ -109,7 +109,11 @@ def check_model(model: Any) -> Messages:
             yield checks.Error(message, hint, model, "autocache_refs.E004")
     for field in model._meta.local_fields:
         target = field.related_model
-        if isinstance(field, CachingForeignKey) and isinstance(target, type) and not controller_of(target):
+        if (
+            isinstance(field, CachingForeignKey)
+            and isinstance(target, type)
+            and not controller_of(target, field=field)
+        ):
             message = f"{label}.{field.name} points at a model that has no controller, so it is not cached."
             hint = f"Add `cache = CacheController()` to {target._meta.label}, or call register() for it."  # type: ignore[attr-defined]
             yield checks.Warning(message, hint, field, "autocache_refs.W003")

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Generic, Self, overload
 
 from django.apps import apps
+from django.core.cache import BaseCache, caches
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 from django.db.models import Model, Prefetch, QuerySet
 
+from autocache_refs.operations import write_through
+from autocache_refs.operations.inspecting import Inspection, inspect
 from autocache_refs.operations.passes import relation_names
 from autocache_refs.operations.warming import WarmResult, warm
 from autocache_refs.operations.write_back import buffer_for
@@ -50,11 +53,19 @@ def _forget_cached_models() -> None:
 on_reset(_forget_cached_models)
 
 
+class _BackendCache:
+    """The Django cache that its owner's `backend` names. Unlike a property, it can be assigned over."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> BaseCache:
+        return self if instance is None else caches[instance.backend]  # type: ignore[return-value]
+
+
 class CacheController(Declaration, Generic[M]):
     """Reads a model's rows through the cache: `Person.cache.get(27)`."""
 
     DEFAULT_TIMEOUT: float | timedelta | None = DEFAULT_TIMEOUT
 
+    cache = _BackendCache()
     model: type[M] = None  # type: ignore[assignment]
     _given: dict[str, Any] = {}
     _cached: CachedModel | None = None
@@ -70,7 +81,7 @@ class CacheController(Declaration, Generic[M]):
         size: int | None = _UNSET,
         max_age: float | timedelta | None = _UNSET,
         promotion: str = _UNSET,
-        eviction: type | str = _UNSET,
+        eviction: type | str | Mapping[str, Any] = _UNSET,
         max_dirty: int = _UNSET,
         flush_interval: float | timedelta = _UNSET,
         automatic: bool = _UNSET,
@@ -221,13 +232,34 @@ class CacheController(Declaration, Generic[M]):
         *,
         relations: bool | Iterable[str] = False,
         rate: float | None = None,
+        progress: Callable[[WarmResult], object] | None = None,
     ) -> WarmResult:
         """Fill the cache for these pks, this queryset, what this callable returns, or else every row.
 
         `relations` is True for all of them, or their names. `rate` limits the rows a second.
+        `progress` is given the result so far after each batch, and the whole of it at the end.
         """
         names = relation_names(self, relations)
-        return warm(self.cached_model(), rows, relations=names, rate=rate, using=self._using)
+        return warm(
+            self.cached_model(), rows, relations=names, rate=rate, using=self._using, progress=progress
+        )
+
+    def inspect(self, pk: Any, relation: str | None = None) -> Inspection:
+        """The state of a row's entry, or of that of an instance's relation. It changes nothing."""
+        cached, instance = self.cached_model(), pk if isinstance(pk, Model) else None
+        if instance is not None:
+            self._require_instance(instance)
+            pk = instance.pk
+        default_key(self.model, pk)  # raises for a malformed pk
+        if relation is None:
+            dirty = buffer_for(cached.region, self._using).is_dirty(pk)
+            return inspect(cached.rows.loader(self._using), [pk], dirty)
+        if instance is None:
+            raise TypeError(
+                f"To inspect the relation {relation!r}, give an instance and not its primary key."
+            )
+        (name,) = relation_names(self, [relation])
+        return inspect(*cached.accessor(name).entries_behind([instance], self._using), False)
 
     # Writing behind.
 
@@ -239,6 +271,10 @@ class CacheController(Declaration, Generic[M]):
     def flush(self) -> int:
         """Write what `write_back` has buffered, in any process. Returns the number of rows."""
         return buffer_for(self.cached_model().region, self._using).flush()
+
+    def dirty_keys(self) -> list[Any]:
+        """The primary keys of the rows that `flush` would write, the longest waiting first."""
+        return buffer_for(self.cached_model().region, self._using).dirty_keys()
 
     # Invalidating. Only needed after a write that Django did not make.
 
@@ -320,7 +356,9 @@ def register(
             )
         _disinherit(model, name)
         controller.contribute_to_class(model, name)
-        getattr(model, name).options()  # raises for options that contradict each other
+        options = getattr(model, name).options()  # raises for options that contradict each other
+        if options.mode is Mode.WRITETHROUGH and apps.models_ready:
+            write_through.listen_to(getattr(model, name))
     attached: CacheController[Owner] = getattr(model, name)
     return attached
 

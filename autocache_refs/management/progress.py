@@ -4,20 +4,21 @@ from typing import Self
 
 from django.core.management.base import OutputWrapper
 
+from autocache_refs.operations.warming import WarmResult
+
 WIDTH = 30
 LINES_IN_A_LOG = 5
 
 
 class ProgressBar:
-    def __init__(self, output: OutputWrapper, label: str, total: int, *, quiet: bool) -> None:
-        self.output, self.label, self.total, self.quiet = output, label, total, quiet
+    def __init__(self, output: OutputWrapper, label: str, *, quiet: bool) -> None:
+        self.output, self.label, self.quiet = output, label, quiet
         self.done = self.shown = 0
 
-    def advance(self, amount: int) -> None:
-        self.done += amount
-        share = min(self.done / max(self.total, 1), 1)
-        line = f"{self.label} [{'#' * int(share * WIDTH):<{WIDTH}}] {self.done}/{self.total}"
-        if self.quiet:
+    def show(self, result: WarmResult) -> None:
+        self.done, share = result.warmed + result.failed, result.progress or 0
+        line = f"{self.label} [{'#' * int(share * WIDTH):<{WIDTH}}] {self.done}/{result.total}"
+        if self.quiet or not self.done:
             return
         if self.output.isatty():
             self.output.write(f"\r{line}", ending="")

@@ -1,7 +1,7 @@
 """Filling the cache ahead of the readers."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 from django.db.models import Manager, QuerySet
@@ -14,10 +14,25 @@ from autocache_refs.reading.cached_model import CachedModel
 from autocache_refs.reading.model_loader import ModelLoader
 
 
-class WarmResult(NamedTuple):
+class _Counts(NamedTuple):
     warmed: int
     # Malformed and unknown pks, and rows that could not be stored: held, or with the cache down or off.
     failed: int
+
+
+class WarmResult(_Counts):
+    """How far a warming has come. As a tuple it is only `(warmed, failed)`."""
+
+    total: int | None = None  # None while it is not known
+    seconds = 0.0
+    is_complete = True
+
+    @property
+    def progress(self) -> float | None:
+        """From 0 to 1."""
+        if self.is_complete:
+            return 1.0
+        return min((self.warmed + self.failed) / self.total, 1.0) if self.total else None
 
 
 def warm(
@@ -27,19 +42,36 @@ def warm(
     relations: Sequence[str] = (),
     rate: float | None = None,
     using: str | None = None,
-    progress: Callable[[int], object] = lambda done: None,
+    progress: Callable[[WarmResult], object] | None = None,
 ) -> WarmResult:
     if rate is not None and (isinstance(rate, bool) or not isinstance(rate, int | float) or not rate > 0):
         raise ValueError(f"rate must be a number of rows a second, more than zero, not {rate!r}.")
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function that takes the result so far, not {progress!r}.")
     size = BATCH if rate is None else max(int(min(rate / 10, BATCH)), 1)
     started, done, warmed = time.monotonic(), 0, 0
-    for batch in batches(pks_of(_chosen(cached, rows, using)), size):
+    chosen = _chosen(cached, rows, using)
+    total = _count(chosen) if progress else None
+
+    def report(*, complete: bool) -> WarmResult:
+        result = WarmResult(warmed, done - warmed)
+        result.total, result.is_complete = done if complete else total, complete
+        result.seconds = time.monotonic() - started
+        if progress is not None:
+            progress(result)
+        return result
+
+    for batch in batches(pks_of(chosen), size):
         warmed += warm_batch(cached, batch, relations, using)
         done += len(batch)
-        progress(len(batch))
+        report(complete=False)
         if rate is not None:
             time.sleep(max(started + done / rate - time.monotonic(), 0))
-    return WarmResult(warmed, done - warmed)
+    return report(complete=True)
+
+
+def _count(rows: Iterable[Any]) -> int | None:
+    return rows.count() if isinstance(rows, QuerySet) else len(rows) if isinstance(rows, Sized) else None
 
 
 def _chosen(cached: CachedModel, rows: Any, using: str | None) -> Iterable[Any]:

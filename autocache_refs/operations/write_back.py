@@ -21,7 +21,7 @@ from django.db.models import F, QuerySet
 
 from autocache_refs.entries.recording import Refusal, recording
 from autocache_refs.operations.passes import batches
-from autocache_refs.reading.keys import ModelRegion, default_key
+from autocache_refs.reading.keys import ModelRegion, default_key, pk_parts
 from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.values import is_builtin, plain_value, underlying
 from autocache_refs.store.base import StoreError
@@ -89,9 +89,7 @@ class Buffer:
         if (active := recording.get()) is not None:
             active.refuse(Refusal("it wrote to a database", "write_back()"))
         slots = {
-            f"{default_key(self.model, pk)} {field.attname}".encode(): Assignment(
-                pk, field.attname, value, now
-            )
+            self._slot(pk, field): Assignment(pk, field.attname, value, now)
             for field, value in cleaned.items()
         }
         # A custom field may encrypt, and its plain value must not rest in Redis.
@@ -117,6 +115,31 @@ class Buffer:
             self._written_directly[slot] = now
             if len(self._written_directly) > REMEMBERED_DIRECT_WRITES:
                 self._written_directly.popitem(last=False)
+
+    def _slot(self, pk: Any, field: Any) -> bytes:
+        return f"{default_key(self.model, pk)} {field.attname}".encode()
+
+    def _is_in_use(self) -> bool:
+        """What waits was assigned outside any tenant."""
+        return self.enabled and state_of(connections[self.alias]) == ""
+
+    def is_dirty(self, pk: Any) -> bool | None:
+        """None if Redis cannot be read."""
+        slots = [self._slot(pk, field) for field in self.model._meta.concrete_fields]
+        try:
+            return self._is_in_use() and any(self._decoded(self.hashes.get(self.key, slots)))
+        except StoreError:
+            return None
+
+    def dirty_keys(self) -> list[Any]:
+        """Raises StoreError if Redis cannot be read."""
+        fields, found = self.model._meta.pk_fields, {}
+        waiting = self._decoded(dict(self.hashes.items(self.key))) if self._is_in_use() else ()
+        for each in sorted(waiting, key=lambda each: each.made_at):
+            parts = zip(fields, pk_parts(self.model, each.pk), strict=True)
+            pk = tuple(field.to_python(value) for field, value in parts)
+            found[default_key(self.model, each.pk)] = pk if len(pk) > 1 else pk[0]
+        return list(found.values())
 
     def _rows(self) -> QuerySet[Any]:
         return QuerySet(self.model, using=self.alias)

@@ -38,6 +38,14 @@ class Interest(NamedTuple):
 Work = list[tuple[Interest, list[Any]]]
 
 
+def listen_to(controller: Any) -> None:
+    """A statement says neither which pk its insert got, nor which parent a row had."""
+    post_save.connect(_on_save, sender=controller.model)
+    for relation in relations_of(controller.model).values() if controller.caches_relations else ():
+        if relation.link is not None:
+            report_old_values(relation.link, _on_assignment)
+
+
 @until_reset
 def interests() -> dict[str, list[Interest]]:
     """By the table whose writes matter. The first call also starts listening to the models."""
@@ -55,13 +63,10 @@ def interests() -> dict[str, list[Interest]]:
                 or model._meta.db_table not in watched().tables
             ):
                 continue
-            # A statement does not say which pk its insert got. This is in time for the first save,
-            # whose statement is heard of before its signal is sent.
-            post_save.connect(_on_save, sender=model)
+            listen_to(controller)
             add(model, Interest(controller))
             for relation in relations_of(model).values() if controller.caches_relations else ():
                 if relation.link is not None:
-                    report_old_values(relation.link, _on_assignment)
                     for members in {relation.model, relation.through or relation.model}:
                         add(members, Interest(controller, relation, members))
     return found

@@ -97,10 +97,10 @@ class Uncached(Accessor):
 
 
 def target_chooser(
-    model: Any, fields: tuple[Any, ...], borrower: ModelRegion | None, label: str
+    model: Any, fields: tuple[Any, ...], borrower: ModelRegion | None, label: str, key: Any = None
 ) -> LoaderChooser | None:
     """How a key to `model` is followed: under its own controller, or else under the borrower's keys."""
-    controller = controller_of(model)
+    controller = controller_of(model, field=key)
     region = controller.cached_model().region if controller else borrower
     if region is None:
         return None
@@ -115,7 +115,9 @@ def target_chooser(
 class Forward(Accessor):
     def __init__(self, relation: Relation, region: ModelRegion | None) -> None:
         super().__init__(relation, region)
-        self.chooser = target_chooser(relation.model, (self.field.target_field,), region, self.name)
+        self.chooser = target_chooser(
+            relation.model, (self.field.target_field,), region, self.name, self.field
+        )
 
     def entries_behind(
         self, instances: list[Model], using: str | None

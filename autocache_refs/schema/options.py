@@ -9,7 +9,7 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db.models import Model
 
-from autocache_refs.store.eviction import DEFAULT_POLICY, EvictionPolicy, policy_class
+from autocache_refs.store.eviction import DEFAULT_POLICY, PolicyMaker, policy_maker
 from autocache_refs.support import validators as v
 from autocache_refs.support.conf import config
 from autocache_refs.support.resets import until_reset
@@ -35,7 +35,7 @@ class Options:
     size: int | None = None
     max_age: float | None = None
     promotion: str = "always"
-    eviction: type[EvictionPolicy] = DEFAULT_POLICY
+    eviction: PolicyMaker = DEFAULT_POLICY
     max_dirty: int = 1000
     flush_interval: float = 10
     automatic: bool = False
@@ -49,7 +49,7 @@ VALIDATORS: dict[str, v.Validator] = {
     "size": v.optional(v.count),
     "max_age": v.optional(v.positive(v.seconds)),
     "promotion": v.one_of("always", "on_second_access", "never"),
-    "eviction": policy_class,
+    "eviction": policy_maker,
     "max_dirty": v.positive(v.count),
     "flush_interval": v.positive(v.seconds),
     "automatic": v.instance_of(bool, "True or False"),

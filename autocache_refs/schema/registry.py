@@ -16,6 +16,7 @@ class Declaration:
     caches_relations = False
     model: type[Model]
     name: str
+    for_field: Any = None  # set where it serves one foreign key to the model, and nothing else
 
     def declared_options(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -34,16 +35,29 @@ def declared_names(model: type[Model]) -> Iterator[str]:
 
 @until_reset
 def declarations() -> dict[type[Model], list[Any]]:
-    """Each installed model's controllers, inherited ones included."""
+    """Each installed model's controllers, inherited ones included, and then those of keys to it."""
     found = {
         model: [
             each for name in declared_names(model) if isinstance(each := getattr(model, name), Declaration)
         ]
         for model in apps.get_models(include_auto_created=True)
     }
+    for model in list(found):
+        for field in model._meta.local_fields:
+            if (
+                hasattr(field, "declare_controller")
+                and (target := found.get(field.related_model or Model)) is not None
+            ):
+                primary = next((each for each in target if _serves(each, None)), None)
+                target += filter(None, [field.declare_controller(primary)])
     return {model: controllers for model, controllers in found.items() if controllers}
 
 
-def controller_of(model: type[Model], *, relations: bool = False) -> Any:
-    """The model's first controller, or None."""
-    return next((each for each in declarations().get(model, ()) if each.caches_relations >= relations), None)
+def _serves(controller: Any, field: Any) -> bool:
+    return controller.for_field is field
+
+
+def controller_of(model: type[Model], *, relations: bool = False, field: Any = None) -> Any:
+    """The controller that this key to the model declares, or else the model's first, or None."""
+    found = [each for each in declarations().get(model, ()) if each.caches_relations >= relations]
+    return next((each for wanted in (field, None) for each in found if _serves(each, wanted)), None)

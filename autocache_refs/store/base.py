@@ -185,6 +185,10 @@ class Store(ABC):
     def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
         """Read entries and stamps in one round trip."""
 
+    def peek(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
+        """Like `fetch`, but leaving the local tier as it is."""
+        return self.fetch(keys, stamps)
+
     def fetch_for_fill(
         self, key: str, stamps: Sequence[str], more: Sequence[str], timeout: float | None
     ) -> Fetched:

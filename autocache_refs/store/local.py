@@ -9,7 +9,7 @@ from math import inf
 from time import monotonic
 
 from autocache_refs.store.entry import Entry
-from autocache_refs.store.eviction import EvictionPolicy
+from autocache_refs.store.eviction import PolicyMaker
 from autocache_refs.support.counters import Counters
 from autocache_refs.support.logs import warn
 
@@ -48,7 +48,7 @@ class Partition:
         size: int | None,
         max_age: float | None,
         promotion: str,
-        eviction: type[EvictionPolicy],
+        eviction: PolicyMaker,
     ) -> None:
         self.tier, self.lock, self.counters = tier, tier.lock, counters
         self.budget = tier.budget if size is None else min(size, tier.budget)
@@ -77,6 +77,13 @@ class Partition:
                 self.slots.move_to_end(key)
             self.policy.on_access(key)
             return slot.entry
+
+    def peek(self, key: str, now: float) -> Entry | None:
+        """What `get` would give, without its counting as a read or dropping anything."""
+        slot = self.slots.get(key)
+        if slot is None or now >= slot.deadline or now - slot.read_at > (self.max_age or inf):
+            return None
+        return slot.entry
 
     def get_all(self, keys: list[str], now: float) -> list[Entry]:
         """An entry for every key, or a shorter list."""
@@ -126,7 +133,7 @@ class Partition:
         if slot := self.slots.get(self.policy.evict()):
             self._forget(slot)
         else:
-            warn("%s.evict() named a key that is not resident.", self.eviction.__name__)
+            warn("%s.evict() named a key that is not resident.", type(self.policy).__name__)
             self._forget(next(iter(self.slots.values())))
 
     def drop_idle(self, now: float) -> None:

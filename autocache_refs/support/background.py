@@ -43,6 +43,11 @@ class Background:
             self._pending.add(key)
             self._queue.append((key, refresh))
 
+    def pending(self) -> list[Hashable]:
+        """The keys of the refreshes that wait or run."""
+        with self.changed:
+            return list(self._pending)
+
     def abandon(self, seconds: float) -> None:
         """Forget the refreshes that wait, and give those that have begun so long to end."""
         with self.changed:

@@ -41,7 +41,7 @@ def render(people):
 @pytest.mark.parametrize("count", [6, 30])
 def test_queries_grow_with_depth_and_an_unchanged_template_needs_none(count):
     populate(count)
-    for expected in (11, 0):
+    for expected in (9, 0):
         people = list(Person.objects.all())
         with queries(expected):
             Person.cache.prefetch(people, *LOOKUPS)

@@ -107,7 +107,7 @@ def test_uuid_keys_in_batches():
     tickets = [m.Ticket.objects.create() for _ in range(3)]
     stubs = [m.Stub.objects.create(ticket=ticket) for ticket in tickets[:2]]
     pks = [uuid.uuid4(), *(str(ticket.pk) for ticket in tickets)]
-    with queries(3):
+    with queries(2):
         found = m.Ticket.cache.prefetch(m.Ticket.cache.get_many(pks).values(), "stubs")
         assert [list(ticket.stubs.all()) for ticket in found] == [stubs[:1], stubs[1:], []]
 

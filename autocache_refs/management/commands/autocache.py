@@ -92,11 +92,10 @@ class Command(BaseCommand):
             if cached.rows.loader(using) is None:
                 self.stdout.write(f"{label}: not cached, skipped")
                 continue
-            rows = warming.default_rows(cached, using)
             names = relation_names(controller, options["relations"])
-            with ProgressBar(self.stdout, label, rows.count(), quiet=not options["verbosity"]) as bar:
+            with ProgressBar(self.stdout, label, quiet=not options["verbosity"]) as bar:
                 result = warming.warm(
-                    cached, rows, relations=names, rate=options["rate"], using=using, progress=bar.advance
+                    cached, None, relations=names, rate=options["rate"], using=using, progress=bar.show
                 )
             self.stdout.write(f"{label}: {result.warmed} warmed, {result.failed} failed")
             warmed, failed = warmed + result.warmed, failed + result.failed
@@ -145,7 +144,7 @@ class Command(BaseCommand):
         self.stdout.write("")
         for name, amount in found.items():
             if name not in (*COLUMNS.values(), "cache_hit_ratio"):
-                self.stdout.write(f"{name:<20}{amount:>16,}")
+                self.stdout.write(f"{name:<24}{amount:>16,}")
 
     def handle_follow(self, options: dict[str, Any]) -> None:
         def report(line: str) -> None:

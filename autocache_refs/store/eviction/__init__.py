@@ -1,5 +1,8 @@
 """Which entry leaves the local tier when it is full."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from inspect import signature
 from typing import Any
 
 from django.utils.module_loading import import_string
@@ -14,7 +17,9 @@ from autocache_refs.store.eviction.segmented import SegmentedLRU
 from autocache_refs.store.eviction.two_queue import TwoQueue
 from autocache_refs.support.validators import Expected
 
-__all__ = ["DEFAULT_POLICY", "POLICIES", "EvictionPolicy", "policy_class"]
+__all__ = ["DEFAULT_POLICY", "POLICIES", "EvictionPolicy", "PolicyMaker", "policy_class", "policy_maker"]
+
+PolicyMaker = Callable[[], EvictionPolicy]
 
 POLICIES: dict[str, type[EvictionPolicy]] = {
     "lru": LRU,
@@ -49,3 +54,34 @@ def policy_class(choice: Any) -> type[EvictionPolicy]:
             f"with the methods {', '.join(_METHODS)}"
         )
     return choice
+
+
+@dataclass(frozen=True)
+class _WithParameters:
+    policy: Callable[..., EvictionPolicy]
+    parameters: dict[str, Any] = field(hash=False)
+
+    def __call__(self) -> EvictionPolicy:
+        return self.policy(**self.parameters)
+
+
+def policy_maker(choice: Any) -> PolicyMaker:
+    """For the `eviction` option: a policy, or a dict of one under "policy" and its parameters."""
+    if not isinstance(choice, Mapping):
+        return policy_class(choice)
+    parameters = dict(choice)
+    try:
+        policy = policy_class(parameters.pop("policy", DEFAULT_POLICY))
+    except Expected as expected:
+        raise Expected(f"a dict whose 'policy' is {expected}") from None
+    maker = _WithParameters(policy, parameters)
+    try:
+        maker()  # now, so that a mistake stops the site and not a read
+    except TypeError as error:
+        known = ", ".join(signature(policy).parameters) or "none"
+        raise Expected(
+            f"a dict of the parameters of {policy.__name__}, which are: {known} ({error})"
+        ) from None
+    except (ValueError, ImportError) as error:
+        raise Expected(f"a dict of parameters that {policy.__name__} accepts ({error})") from None
+    return maker

@@ -4,7 +4,7 @@ from typing import Protocol
 
 
 class EvictionPolicy(Protocol):
-    """Orders one namespace's keys. It is built with no arguments, and called under the tier's lock.
+    """Orders one namespace's keys. It is built with its parameters, if any, and called under the tier's lock.
 
     A policy that cares when entries expire may also define `set_deadline(key, deadline)`. It is
     called right after `on_insert`, with a `time.monotonic()` value or infinity.

@@ -1,8 +1,15 @@
 """Eviction by nearest deadline."""
 
 from collections import OrderedDict
+from collections.abc import Callable
+from datetime import timedelta
+from math import inf
+from time import monotonic
+
+from django.utils.module_loading import import_string
 
 from autocache_refs.store.eviction.queues import Queue
+from autocache_refs.support import validators as v
 
 TICKS_PER_SECOND = 100
 
@@ -44,9 +51,21 @@ class _Ticks:
 
 
 class TTL:
-    """Evicts the key that will expire first. Keys due in the same tick, or never, leave oldest first."""
+    """Evicts the key that will expire first. Keys due in the same tick, or never, leave oldest first.
 
-    def __init__(self) -> None:
+    No key counts as due later than `ttl` after it was admitted, by the seconds of `clock_func`.
+    """
+
+    def __init__(
+        self, ttl: float | timedelta | None = None, clock_func: Callable[[], float] | str | None = None
+    ) -> None:
+        try:
+            self._ttl: float = inf if ttl is None else v.positive(v.seconds)(ttl)
+        except v.Expected as expected:
+            raise ValueError(f"ttl is {expected}") from None
+        self._clock = import_string(clock_func) if isinstance(clock_func, str) else clock_func
+        if self._clock is not None and not (callable(self._clock) and isinstance(self._clock(), int | float)):
+            raise ValueError("clock_func is a function that returns seconds, or its dotted path")
         self._endless: Queue = OrderedDict()
         self._due: dict[int, Queue] = {}
         self._tick_of: dict[str, int] = {}
@@ -56,6 +75,10 @@ class TTL:
         self._endless[key] = None
 
     def set_deadline(self, key: str, deadline: float) -> None:
+        if self._clock is not None:
+            deadline = self._clock() + min(deadline - monotonic(), self._ttl)
+        elif self._ttl < inf:
+            deadline = min(deadline, monotonic() + self._ttl)
         if (ticks := deadline * TICKS_PER_SECOND) >= _NEVER:
             return
         del self._endless[key]

@@ -2,17 +2,19 @@
 
 import random
 
+from autocache_refs.store.eviction.parameters import whole
+
 SAMPLES = 5
 
 
 class Random:
     """Evicts any key, each as likely as the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, seed: int | None = 0) -> None:
         self._keys: list[str] = []
         self._places: dict[str, int] = {}
         # A private generator leaves the application's sequence alone, and a seed makes runs repeatable.
-        self._draw = random.Random(0).random
+        self._draw = random.Random(None if seed is None else whole("seed", seed, 0)).random
 
     def on_insert(self, key: str) -> None:
         self._places[key] = len(self._keys)
@@ -43,8 +45,9 @@ class Random:
 class SampledLRU(Random):
     """Draws a few keys, and evicts the one of them read longest ago."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, sample_size: int = SAMPLES, seed: int | None = 0) -> None:
+        super().__init__(seed)
+        self._size = whole("sample_size", sample_size, 1)
         self._read_at: dict[str, int] = {}
         self._now = 0
 
@@ -57,7 +60,7 @@ class SampledLRU(Random):
 
     def _pick(self) -> str:
         keys, draw, count = self._keys, self._draw, len(self._keys)
-        sample = keys if count <= SAMPLES else [keys[int(draw() * count)] for _ in range(SAMPLES)]
+        sample = keys if count <= self._size else [keys[int(draw() * count)] for _ in range(self._size)]
         return min(sample, key=self._read_at.__getitem__)
 
     def _forget(self, key: str) -> None:

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from itertools import pairwise
 
+from autocache_refs.store.eviction.parameters import share
 from autocache_refs.store.eviction.queues import Queue
 
 SEGMENTS = 4
@@ -11,10 +12,12 @@ SEGMENTS = 4
 class SegmentedLRU:
     """A stack of LRU segments. A key enters the lowest, climbs one with each read, and sinks when crowded.
 
-    The capacity in keys is unknown and varies, so the segments share the resident count.
+    The capacity in keys is unknown and varies, so the segments share the resident count. Those
+    above the lowest have `protected_ratio` of it between them.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, protected_ratio: float = 0.75) -> None:
+        self._share = share("protected_ratio", protected_ratio) / (SEGMENTS - 1)
         self._segments: list[Queue] = [OrderedDict() for _ in range(SEGMENTS)]
         self._top = self._entrance = self._segments[-1]
         # Each share is rounded by its depth, so the shares grow in turn and add up to the count.
@@ -25,7 +28,7 @@ class SegmentedLRU:
         self._entrance[key] = None
         self._count += 1
         for depth, upper, lower in self._steps:
-            while len(upper) > (self._count + depth) // SEGMENTS:
+            while len(upper) > (self._count + depth) * self._share:
                 lower[upper.popitem(last=False)[0]] = None
 
     def on_access(self, key: str) -> None:
@@ -36,7 +39,7 @@ class SegmentedLRU:
             if key in lower:
                 del lower[key]
                 upper[key] = None
-                if len(upper) > (self._count + depth) // SEGMENTS:
+                if len(upper) > (self._count + depth) * self._share:
                     lower[upper.popitem(last=False)[0]] = None
                 return
 

@@ -77,6 +77,13 @@ class RedisStore(RedisAccess):
         values, tokens = by_key(groups, replies)
         return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys], ticket)
 
+    @guarded()
+    def peek(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
+        stamp_keys = [self.prefix + stamp for stamp in stamps]
+        groups = self.topology.groups([*keys, *stamp_keys])
+        values, tokens = by_key(groups, self._run([(group[0], (b"MGET", *group)) for group in groups]))
+        return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys])
+
     def fetch_for_fill(
         self, key: str, stamps: Sequence[str], more: Sequence[str], timeout: float | None
     ) -> Fetched:
