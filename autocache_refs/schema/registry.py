@@ -42,15 +42,16 @@ def declarations() -> dict[type[Model], list[Any]]:
         ]
         for model in apps.get_models(include_auto_created=True)
     }
-    for model in list(found):
-        for field in model._meta.local_fields:
-            if (
-                hasattr(field, "declare_controller")
-                and (target := found.get(field.related_model or Model)) is not None
-            ):
-                primary = next((each for each in target if _serves(each, None)), None)
-                target += filter(None, [field.declare_controller(primary)])
+    for field in (field for model in found for field in model._meta.local_fields):
+        _add_controller_of(field, found)
     return {model: controllers for model, controllers in found.items() if controllers}
+
+
+def _add_controller_of(field: Any, found: dict[type[Model], list[Any]]) -> None:
+    if hasattr(field, "declare_controller") and (others := found.get(field.related_model)) is not None:
+        primary = next((each for each in others if _serves(each, None)), None)
+        if controller := field.declare_controller(primary):
+            others.append(controller)
 
 
 def _serves(controller: Any, field: Any) -> bool:

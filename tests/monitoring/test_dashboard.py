@@ -242,3 +242,11 @@ def test_a_database_that_does_not_answer(operator, monkeypatch, tmp_path):
     other.close()
     monkeypatch.setitem(other.settings_dict, "NAME", str(tmp_path / "no" / "such"))
     assert "Undelivered invalidations unknown" in section(load(operator), "default")
+
+
+def test_the_databases_work_is_shown_beside_the_caches(operator):
+    Person.cache.get(PersonFactory().pk)
+    PersonFactory().delete()
+    shown = section(load(operator), "default")
+    assert re.search(r"Database: 1 loads \(\d+\sbytes\), 2 stores \(\d+\sbytes\), 1 deletes", shown)
+    assert re.search(r"Cache: \d loads \(.*?\), [1-9] stores", shown)
