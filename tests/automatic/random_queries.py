@@ -47,8 +47,10 @@ def any_model(random):
 
 def value_for(field, random):
     number = random.randint(1, SIZE)
+    if not field.unique and random.random() < 0.7:  # so that lists are long, and filters match
+        number = 1 + number % 2
     if field.name == "content_type":
-        return ContentType.objects.get_for_model(app.Person if number > 1 else app.Book).pk
+        return ContentType.objects.get_for_model(app.Person if number < SIZE else app.Book).pk
     if field.name == "object_id":
         return str(number)
     field = underlying(field)
@@ -57,7 +59,7 @@ def value_for(field, random):
     if field.model is app.Handle and field.primary_key:
         return "aAbBcC"[number - 1]
     return {
-        "BooleanField": number > 4,
+        "BooleanField": number % 3 == 0,
         "DateTimeField": datetime(2019 + number % 2, 12, 31, 17 + number, 30, tzinfo=UTC),
         "DecimalField": Decimal(number) / 2,
         "JSONField": {"k": [1, True, "1", 1.5, None, [1]][number - 1]},
@@ -130,14 +132,16 @@ class Maker:
         else:
             keys = [each for each in end._meta.concrete_fields if each.unique or each.is_relation]
             ids = [each for each in end._meta.concrete_fields if each.name == "object_id"]
-            field = self.choice([end._meta.pk, *keys, *ids])
+            field = self.choice(
+                [end._meta.pk, *keys, *(ids + [each for each in keys if not each.unique]) * 2]
+            )
             path = "__".join([*names, field.name])
         return m.Q((f"{path}__in", self.several(field)) if self.chance(0.3) else (path, self.value(field)))
 
     def condition(self, model, nested):
         if not nested and self.chance(0.15):
             return self.subquery_condition(model)
-        path, field = self.column(model)
+        path, field = self.column(model, lambda field: not field.primary_key or self.chance(0.3))
         lookups = ["exact", "in", "isnull"]
         if isinstance(field, m.JSONField):
             lookup = self.choice(["k", "has_key", "k__gt"])
@@ -220,7 +224,7 @@ class Maker:
         found = model._default_manager.all()
         if anchored := self.chance(0.8):
             found = found.filter(self.anchor(model))
-        for _ in range(self.choice([0, 0, 0, 1, 1, 2] if anchored else [0, 1, 1, 2])):
+        for _ in range(self.choice([0, 0, 1, 1, 1, 2] if anchored else [0, 1, 1, 2])):
             found = (found.exclude if self.chance(0.2) else found.filter)(self.tree(model))
         return found
 

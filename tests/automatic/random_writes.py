@@ -1,5 +1,6 @@
 """Writes of every kind, to the rows that random_queries reads. Some break a constraint."""
 
+import re
 from contextlib import nullcontext, suppress
 
 from django.core import serializers
@@ -60,12 +61,13 @@ class Writer(Maker):
 
     def attempt(self, write, model):
         savepoint = transaction.atomic() if connection.in_atomic_block else nullcontext()
-        with suppress(DatabaseError, ObjectDoesNotExist), savepoint:
+        # The last is for a related manager whose key is null.
+        with suppress(DatabaseError, ObjectDoesNotExist, ValueError), savepoint:
             write(model)
 
     def write(self, model=None):
         """Returns what it did. Most writes name their rows, since the others invalidate whole tables."""
-        common = [self.save, self.save, self.edit, self.update, self.update, self.link, self.delete]
+        common = [self.save, self.save, self.edit, self.update, self.update, self.link]
         rare = [
             self.bulk_update,
             self.bulk_create,
@@ -75,9 +77,21 @@ class Writer(Maker):
             self.delete_some,
         ]
         rare += [self.get_or_create, self.load, self.raw, self.create, self.empty]
-        write, model = self.choice(common * 4 + rare), model or any_model(self.random)
+        write, model = self.choice(common * 4 + rare + [self.delete] * 2), model or any_model(self.random)
         self.attempt(write, model)
         return f"{write.__name__} {model.__name__}"
+
+    def aim_at(self, sql):
+        """Change one row, mostly in a column that this SQL joins, filters or sorts by."""
+        tail = re.sub(r'["`]', "", sql.partition(" FROM ")[2])
+        models = [model for model in WEIGHTS if re.search(rf"{model._meta.db_table}\b", tail)]
+        tail = tail if self.chance(0.3) else tail.partition(" WHERE ")[2]
+        used = [field for model in models for field in columns_of(model) if f".{field.column}" in tail]
+        if not used or self.chance(0.25):
+            return self.write(self.choice(models or [None]))
+        field = self.choice(used)
+        self.attempt(lambda model: self.one(model).update(**{field.attname: self.stored(field)}), field.model)
+        return f"update {field}"
 
     def save(self, model):
         self.instance(model).save()

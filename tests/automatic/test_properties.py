@@ -16,7 +16,7 @@ from autocache_refs.internals.outlines import Outline
 from autocache_refs.reading.queries import structures
 from autocache_refs.reading.queries.parameters import spelled
 from tests.automatic.helpers import from_database
-from tests.automatic.random_queries import Maker, any_model, steps
+from tests.automatic.random_queries import Maker, any_model
 from tests.automatic.random_writes import Writer
 from tests.support.oracle import outcome
 from tests.support.queries import queries
@@ -47,7 +47,7 @@ class Site:
         self.random, self.log, self.counts, self.answers = self.writer.random, [], Counter(), {}
         self.writer.populate()
         centre = any_model(self.random)
-        self.models = [centre, centre, None, *(step.related_model for step in steps(centre))]
+        self.models = [None, *[centre] * 4, *(self.writer.walk(centre, 1)[1] for _ in range(2))]
         while len(self.answers) < 30:
             shape, model = self.random.random(), self.random.choice(self.models)
             for values in range(2):  # the second skips the compiler
@@ -82,9 +82,21 @@ class Site:
             with scope():
                 self.check()
 
+    def pursue(self, read):
+        """A stale answer takes a write to just the right row, so try many."""
+        with queries() as seen:
+            from_database(read)
+        for _ in range(8 if seen else 0):
+            self.check([read])
+            self.log.append(self.writer.aim_at(seen[0]))
+        self.check([read])
+
     def prove(self, record_property):
         self.check()
-        self.run(14)
+        self.run(6)
+        self.writer.populate()  # since deletes cascade
+        for read in self.answers:
+            self.pursue(read)
         for name, count in self.counts.items():
             record_property(name, count)
         assert self.counts["hits"] > 30
