@@ -22,6 +22,7 @@ class Report:
             for name, group in explained.items()
             for test in (*group.get("tests", ()), *group.get(engine, ()))
         }
+        self.unsteady = {name for name, group in explained.items() if group.get("unsteady")}
 
     def add(self, batch: dict[str, Any]) -> None:
         self.totals["tests run"] += len(batch["ran"])
@@ -43,8 +44,8 @@ class Report:
         ]
         found += [
             f"PASSES, but explained.toml lists it: {test}"
-            for test in self.reasons
-            if test in self.ran and test not in self.failures
+            for test, reason in self.reasons.items()
+            if test in self.ran and test not in self.failures and reason not in self.unsteady
         ]
         return found if self.counts else [*found, "NOTHING WAS CACHED"]
 

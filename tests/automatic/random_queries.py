@@ -120,9 +120,9 @@ class Maker:
         field = self.choice(list(filter(wanted, fields)) or fields)
         return "__".join([*names, field.attname]), field
 
-    def anchor(self, model):
+    def anchor(self, model, joins=None):
         """A condition that the narrow stamps can use."""
-        names, end = self.walk(model, self.choice([0, 0, 0, 1, 1, 2]))
+        names, end = self.walk(model, self.choice([0, 0, 0, 1, 1, 2]) if joins is None else joins)
         if names and not end._meta.is_composite_pk and self.chance(0.5):
             path, field = "__".join(names), end._meta.pk
             if names[-1] == "dialled":
@@ -264,6 +264,20 @@ class Maker:
                 found = self.choice([found.only, found.defer])(self.column(model, is_sortable, 0)[0])
         return (found.distinct() if self.chance(0.15) else found).order_by(*first, "pk", *extra)
 
+    def everyday(self, model):
+        """The kind whose result may name all the rows that it depends on, so that no probe is made."""
+        found, names = model._default_manager.filter(self.anchor(model, 0)), []
+        if self.chance(0.5) and (names := self.walk(model, self.choice([1, 1, 2]), is_single)[0]):
+            found = found.select_related("__".join(names))
+        names, end = names[: self.random.randint(0, len(names))], model
+        for name in names:
+            end = end._meta.get_field(name).related_model
+        path, field = self.column(end, lambda field: is_sortable(field) and not field.primary_key, 0)
+        path = "__".join([*names, path])
+        if self.chance(0.5):
+            found = (found.exclude if self.chance(0.3) else found.filter)(**{path: self.value(field)})
+        return found.order_by(self.choice(["", "-"]) + path, "pk")
+
     def union(self, model):
         path = self.column(model, is_sortable, 0)[0]
         left, right = (self.filtered(model).order_by().values_list(path) for _ in range(2))
@@ -274,15 +288,21 @@ class Maker:
     def read(self, model=None):
         """A function that evaluates a new copy of one queryset."""
         model = model or any_model(self.random)
-        found = self.union(model) if self.chance(0.06) else self.queryset(model)
+        found = self.choice([self.union, *[self.queryset, self.everyday] * 8])(model)
         if self.chance(0.25):
             start = self.values.choice([0, 0, 0, 1])
             found = found[start : start + self.values.choice([1, 2, 30])]
         elif self.chance(0.1):
             found, total = self.filtered(model), self.aggregate(model)
             return Read(found, lambda copy: copy.aggregate(total=total), f"aggregate({total})")
-        name = self.choice(["list"] * 7 + ["count", "count", "exists", "first", "get"])
-        return Read(found, list if name == "list" else getattr(m.QuerySet, name), name)
+        name = self.choice(["list"] * 7 + ["count", "count", "exists", "first", "get", "follow"])
+        return Read(found, {"list": list, "follow": follow}.get(name) or getattr(m.QuerySet, name), name)
+
+
+def follow(queryset):
+    """The rows that the first two point at."""
+    keys = [field.name for field in queryset.model._meta.concrete_fields if field.is_relation]
+    return [getattr(each, key) for each in list(queryset)[:2] if isinstance(each, m.Model) for key in keys]
 
 
 class Read:

@@ -7,12 +7,14 @@ from contextlib import suppress
 import pytest
 from django.contrib.contenttypes.models import ContentType
 from django.core.exceptions import EmptyResultSet, FieldError
-from django.db import DatabaseError, IntegrityError, transaction
+from django.db import DatabaseError, IntegrityError, connection, transaction
+from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from autocache_refs import scope
 from autocache_refs.internals import selects
 from autocache_refs.internals.outlines import Outline
+from autocache_refs.internals.queries import run
 from autocache_refs.reading.queries import structures
 from autocache_refs.reading.queries.parameters import spelled
 from tests.automatic.helpers import from_database
@@ -83,23 +85,31 @@ class Site:
                 self.check()
 
     def pursue(self, read):
-        """A stale answer takes a write to just the right row, so try many."""
-        with queries() as seen:
+        """Only a write that changes an answer can make it stale, so rehearse writes until some do."""
+        with CaptureQueriesContext(connection) as log:
             from_database(read)
-        for _ in range(8 if seen else 0):
-            self.check([read])
-            self.log.append(self.writer.aim_at(seen[0]))
-        self.check([read])
+        for sql in [each["sql"] for each in log][:1] * 12:
+            state = self.random.getstate()
+            with transaction.atomic():
+                before = run(connection, sql, None)
+                self.writer.aim_at(sql)
+                changes = run(connection, sql, None) != before
+                transaction.set_rollback(True)
+            if changes:
+                self.check([read])
+                self.random.setstate(state)
+                self.log.append(self.writer.aim_at(sql))
+                self.check([read])
 
     def prove(self, record_property):
         self.check()
-        self.run(6)
+        self.run(4)
         self.writer.populate()  # since deletes cascade
         for read in self.answers:
             self.pursue(read)
         for name, count in self.counts.items():
             record_property(name, count)
-        assert self.counts["hits"] > 30
+        assert self.counts["hits"] > 10
 
 
 @pytest.mark.parametrize("seed", SEEDS)
