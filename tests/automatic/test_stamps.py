@@ -148,3 +148,7 @@ def test_a_key_that_points_at_a_row_yet_to_come(db):
         assert read() == []
         publisher = Publisher.objects.create(pk=999, name="late")
         assert read() == [publisher]
+
+
+def test_a_pk_that_no_column_could_hold():
+    assert is_cached(lambda: Book.objects.filter(pk=2**70).aggregate(top=Max("author__age") + 1))

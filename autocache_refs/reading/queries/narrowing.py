@@ -7,7 +7,7 @@ be part of its answer, so it depends on them alone. Every other table costs its 
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -79,6 +79,11 @@ def _nameable(name: str) -> Table | None:
     return table if table is not None and table.key and table.key[0].model._meta.managed else None
 
 
+def _overflows(value: Any) -> bool:
+    """Django leaves such a value out of its SQL, and SQLite's driver would refuse it in a probe."""
+    return type(value) is int and not -(2**63) <= value < 2**63
+
+
 def _anchors(joins: Joins, conditions: list[Pinned], connection: Any) -> Iterable[tuple[int, Anchor]]:
     """Each with a rank, the lowest for the one that is likely to have the fewest rows."""
     by_alias: dict[str, dict[str, tuple[Any, list[Any]]]] = {}
@@ -95,7 +100,7 @@ def _anchors(joins: Joins, conditions: list[Pinned], connection: Any) -> Iterabl
             if not all(column in pinned for column in columns):
                 continue
             fields, lists = zip(*map(pinned.__getitem__, columns), strict=True)
-            if not 0 < prod(map(len, lists)) <= MAX_ROWS:
+            if not 0 < prod(map(len, lists)) <= MAX_ROWS or any(map(_overflows, chain(*lists))):
                 continue
             values = list(product(*lists))
             identities = [identity_of_prepared(fields, row, connection) for row in values]
