@@ -130,12 +130,13 @@ def _inner_prepares_purely(field: Any) -> bool:
 
 
 class Outline:
-    __slots__ = ("has_time", "parts", "pure", "values")
+    __slots__ = ("has_time", "parts", "pure", "values", "where_at")
 
     def __init__(self, query: Any) -> None:
         self.parts: list[Any] = []
         self.values: list[Any] = []
         self.pure, self.has_time = True, False
+        self.where_at = 0  # the values from here on are those of the outermost WHERE clause
         self._walk(query)
         if len(self.parts) + len(self.values) > MAX_PARTS:
             self.pure = False
@@ -205,8 +206,13 @@ class Outline:
                 self.pure = False
         if query.default_ordering and not query.order_by and query.model is not None:
             self._walk(query.model._meta.ordering)  # which some sites assign to as they run
+        if not query.alias_map and query.model is not None:
+            parts.append(query.model._meta.db_table)  # likewise
         self.values += (query.low_mark, query.high_mark)
-        return self._walk(query.where)
+        start = len(self.values)
+        self._walk(query.where)
+        self.where_at = start
+        return None
 
     def _where(self, node: Any) -> None:
         self.parts += (WhereNode, node.connector, node.negated, len(node.children))

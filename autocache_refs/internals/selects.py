@@ -7,7 +7,7 @@ from functools import cache, wraps
 from operator import is_
 from typing import Any, NamedTuple
 
-from django.core.exceptions import EmptyResultSet
+from django.core.exceptions import EmptyResultSet, FullResultSet
 from django.db.models import ForeignObject
 from django.db.models.expressions import Col, RawSQL
 from django.db.models.fields.related_descriptors import ForwardManyToOneDescriptor
@@ -16,7 +16,7 @@ from django.db.models.sql.constants import GET_ITERATOR_CHUNK_SIZE, MULTI, SINGL
 from django.db.models.sql.datastructures import BaseTable, Join
 from django.db.models.sql.where import ExtraWhere
 
-from autocache_refs.internals.outlines import compiles_purely
+from autocache_refs.internals.outlines import Outline, compiles_purely
 from autocache_refs.internals.stock import is_stock
 
 Row = tuple[Any, ...]
@@ -35,6 +35,7 @@ _COMPILING = (
 )
 # How prefetch_related() selects the column of a through table.
 _is_column = re.compile(r"""(["`])[^"`]+\1\.(["`])[^"`]+\2""").fullmatch
+_checks_as_it_compiles = re.compile(r"^EXPLAIN|^ANALYZE| FOR (?:NO KEY )?UPDATE").search
 
 answerers: list[Answer] = []  # at most one, and none until some query may be cached
 
@@ -47,6 +48,7 @@ class Trace:
         self.raw = False
         self.aliases: set[str] = set()
         self.froms: dict[Any, list[Any]] = {}  # each compiler's tables and joins
+        self.wheres: dict[Any, tuple[str, Any]] = {}  # and its WHERE clause, compiled
 
     def note(self, compiler: Any, node: Any) -> None:
         kind: Any = type(node)
@@ -91,6 +93,9 @@ def _tracing(base: Any) -> Any:
             if (trace := self.connection.autocache_trace) is not None:
                 trace.pure &= stock
                 trace.note(self, node)
+                if node is self.query.where:
+                    trace.wheres[self] = super().compile(node)
+                    return trace.wheres[self]
             return super().compile(node)
 
     return Tracing
@@ -149,6 +154,45 @@ def compile_traced(compiler: Any) -> Compilation:
 def skip_compiling(compiler: Any, columns: Columns, sql: str, params: Any) -> None:
     columns.restore(compiler)
     compiler.autocache_compiled = (sql, params)
+
+
+class Template(NamedTuple):
+    """The SQL of one outline, for queries that differ only in the values of their WHERE clause.
+
+    Compiling that clause is a small part of compiling a query, so one that is not answered from the cache
+    still costs less than it would without it.
+    """
+
+    fixed: list[Any]  # the other values
+    sql: str
+    where: str
+    leading: tuple[Any, ...]  # the parameters that come before the clause's
+
+    @classmethod
+    def of(cls, compiler: Any, compilation: Compilation, outline: Outline) -> "Template | None":
+        sql, params, trace = compilation
+        where, own = trace.wheres.get(compiler, ("", ()))
+        if not (outline.pure and trace.pure and where) or _checks_as_it_compiles(sql):
+            return None
+        _, found, after = sql.rpartition(f" WHERE {where}")
+        if not found or sql.count(found) > 1 or "%s" in after:
+            return None
+        return cls(outline.values[: outline.where_at], sql, where, params[: len(params) - len(own)])
+
+    def spare_compiling(self, compiler: Any, columns: Columns, outline: Outline) -> bool:
+        if not outline.pure or outline.values[: outline.where_at] != self.fixed:
+            return False
+        try:
+            where, params = compiler.compile(compiler.query.where)
+        except (EmptyResultSet, FullResultSet):
+            return False
+        if where == self.where:
+            skip_compiling(compiler, columns, self.sql, (*self.leading, *params))
+        return bool(where == self.where)
+
+
+def is_compiled(compiler: Any) -> bool:
+    return "autocache_compiled" in compiler.__dict__
 
 
 @cache

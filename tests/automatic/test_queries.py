@@ -27,11 +27,13 @@ from django.db.models import (
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Lower, Now, Rank, TruncDate
 from django.db.models.sql.compiler import SQLCompiler
-from django.test.utils import isolate_apps
+from django.test.utils import CaptureQueriesContext, isolate_apps
 from django.utils import timezone
 
-from autocache_refs import stats
+from autocache_refs import bypass, stats
 from autocache_refs.internals.conditions import pinned_by
+from autocache_refs.internals.deciding import DECIDES, wished
+from autocache_refs.support.resets import reset
 from tests.automatic.helpers import from_database, is_cached, is_right, reasons
 from tests.support.databases import ENGINE
 from tests.support.factories import BookFactory, PersonFactory
@@ -335,9 +337,25 @@ def test_a_foreign_key_is_followed_without_a_queryset(on_redis, automatic, monke
     assert is_cached(author)
 
 
-def test_a_read_that_decides_a_write_is_not_compiled_again(book, monkeypatch):
-    for _ in range(3):
-        Book.objects.get_or_create(title=book.title)
-    monkeypatch.setattr(SQLCompiler, "as_sql", None)
-    with queries(1):
-        assert Book.objects.get_or_create(title=book.title) == (book, False)
+def test_a_read_that_must_reach_the_database_has_only_its_filter_compiled_again(book, monkeypatch):
+    other = BookFactory(title="other")
+    Book.objects.get_or_create(title=book.title)
+    with monkeypatch.context() as patch, queries(1):
+        patch.setattr(SQLCompiler, "as_sql", None)
+        assert Book.objects.get_or_create(title="other") == (other, False)
+
+
+def test_a_query_that_is_not_cached_sends_what_the_orm_would(book):
+    def sent(pks, number, size):
+        found = Book.objects.filter(pk__in=pks, pages__lt=number).annotate(n=Value(number % 2))[:size]
+        with CaptureQueriesContext(connection) as captured:
+            rows = wished(DECIDES, outcome, lambda: list(found))
+        return rows, [each["sql"] for each in captured]
+
+    cases = [([book.pk], 4, 1), ([book.pk], 2, 1), ([0], 4, 1), ([book.pk], 5, 1), ([book.pk], 4, 2)]
+    for case in [*cases, ([0, book.pk], 4, 1), ([], 4, 1), ([book.pk], 2**70, 1)]:
+        reset()
+        sent(*cases[0])
+        with bypass():
+            expected = sent(*case)
+        assert sent(*case) == expected

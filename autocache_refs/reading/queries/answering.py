@@ -15,12 +15,19 @@ from autocache_refs.internals.deciding import DECIDES, REFRESHES, Wish, mark_of,
 from autocache_refs.internals.framework import enclosing_test, is_tests_own_transaction
 from autocache_refs.internals.outlines import Outline
 from autocache_refs.internals.queries import is_plain_get
-from autocache_refs.internals.selects import Columns, Compilation, compile_traced, skip_compiling
+from autocache_refs.internals.selects import (
+    Columns,
+    Compilation,
+    Template,
+    compile_traced,
+    is_compiled,
+    skip_compiling,
+)
 from autocache_refs.reading.chooser import shared_state
 from autocache_refs.reading.instances import own_rows
 from autocache_refs.reading.model_stamps import Uncacheable
 from autocache_refs.reading.queries.loader import QueryLoader
-from autocache_refs.reading.queries.parameters import own_copy, spelled
+from autocache_refs.reading.queries.parameters import spelled
 from autocache_refs.reading.queries.structures import QueryEvent, Structure, query_observers, structures
 from autocache_refs.reading.queries.tables import not_automatic, region_for, tables_of
 from autocache_refs.schema.automatic import NEVER, automatic_models
@@ -37,9 +44,7 @@ from autocache_refs.writing.connection_state import plain
 BUDGET = 32 * 1024 * 1024
 
 loaders: Recent[QueryLoader] = Recent(BUDGET)
-_compiled: Recent[tuple[str, tuple[Any, ...]]] = Recent(BUDGET // 8)
 on_reset(loaders.clear)
-on_reset(_compiled.clear)
 
 
 def answer(compiler: Any) -> list[Row] | None:
@@ -61,7 +66,6 @@ def answer(compiler: Any) -> list[Row] | None:
         structure, compilation = _study(compiler, outline, parts)
     try:
         if type(wanted) is str and not _reports_stamps(wanted, connection):
-            _spare_compiling(compiler, structure, outline, compilation)
             raise Uncacheable(wanted)
         state = state_of(connection)
         loader, novel = _loader(compiler, structure, outline, compilation, wanted, state)
@@ -78,6 +82,13 @@ def answer(compiler: Any) -> list[Row] | None:
         rows, tier = _read(loader, novel * (4 if outline.has_time else 1), connection)
     except Uncacheable as reason:
         _decline(structure, str(reason))
+        template, columns = structure.template, structure.columns
+        if (
+            template
+            and columns
+            and not (is_compiled(compiler) or template.spare_compiling(compiler, columns, outline))
+        ):
+            structure.template = None  # its SQL varies, so trying costs more than it saves
         return None
     for observer in query_observers:
         observer(QueryEvent(structure, tier, structure.unstored if tier == "database" else None))
@@ -99,21 +110,10 @@ def _reports_stamps(reason: str, connection: Any) -> bool:
     return recorded and reason in (DECIDES, REFRESHES) and database_for(alias).alias == alias
 
 
-def _spare_compiling(
-    compiler: Any, structure: Structure, outline: Outline, compilation: Compilation | None
-) -> None:
-    """A read that must reach the database need not be compiled each time that it is repeated."""
-    values = (structure, *outline.values)
-    if compilation is not None or not outline.pure:
-        return
-    if structure.columns and (known := _compiled.get(values)):
-        skip_compiling(compiler, structure.columns, *known)
-    elif structure.has_seen(values):
-        sql, params, trace = compile_traced(compiler)
-        if sql and trace.pure and not compiler.query.select_for_update:
-            structure.columns = structure.columns or Columns(compiler)
-            size = 500 + len(sql) + 200 * len(params) + 3 * len(spelled(params))
-            _compiled.put(values, (sql, own_copy(params)), size)
+def _remember(structure: Structure, compiler: Any, compilation: Compilation, outline: Outline) -> None:
+    if compilation.sql and outline.pure and compilation.trace.pure:
+        structure.columns = structure.columns or Columns(compiler)
+        structure.template = structure.template or Template.of(compiler, compilation, outline)
 
 
 def _study(compiler: Any, outline: Outline, parts: tuple[Any, ...]) -> tuple[Structure, Compilation]:
@@ -121,6 +121,7 @@ def _study(compiler: Any, outline: Outline, parts: tuple[Any, ...]) -> tuple[Str
     compilation = compile_traced(compiler)
     structure = Structure(compiler.query.model._meta.label, compilation.sql)
     structure.compile_seconds = perf_counter() - started
+    _remember(structure, compiler, compilation, outline)
     size = 1000 + 50 * len(parts) + len(compilation.sql) + 500 * len(compiler.select or ())
     return structures.put(parts, structure, size), compilation
 
@@ -169,9 +170,8 @@ def _loader(
             warn("Reads of %s go to the database, because %s.", structure.label, reason)
         raise
     name = digest(f"{sql}\0{text}")
-    if reusable := bool(values and trace.pure):
-        structure.columns = structure.columns or Columns(compiler)
-    else:
+    _remember(structure, compiler, compilation, outline)
+    if not (reusable := bool(values and trace.pure)):
         values = (structure, state, name)
         if loader := loaders.get(values):
             return loader, False

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from time import monotonic
 from typing import NamedTuple
 
-from autocache_refs.internals.selects import Columns
+from autocache_refs.internals.selects import Columns, Template
 from autocache_refs.support.recent import Recent
 from autocache_refs.support.resets import on_reset
 
@@ -51,6 +51,7 @@ class Structure:
     def __init__(self, label: str, sql: str) -> None:
         self.label, self.sql = label, sql
         self.columns: Columns | None = None  # set if its queries need not be compiled again
+        self.template: Template | None = None
         self.hits = self.fills = self.uncached = 0
         self.reason: str | None = None  # why the latest query that was not cached was not
         self.unstored: str | None = None  # why the latest fill stored nothing, if that will be so again
@@ -105,8 +106,7 @@ class Structure:
             return None
         if self.wasted >= MAX_WASTED:
             return self.unstored or OFTEN_WRITTEN
-        return None if values is None or self.has_seen(values) else NEVER_REPEATS
-
-    def has_seen(self, values: Hashable) -> bool:
-        """Whether this has been asked before."""
-        return bool(_seen.get(mark := hash((self, values))) or not _seen.put(mark, True))
+        if values is None or _seen.get(mark := hash((self, values))):
+            return None
+        _seen.put(mark, True)
+        return NEVER_REPEATS
