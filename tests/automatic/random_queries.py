@@ -3,6 +3,7 @@
 There are few values, so that queries and writes keep meeting the same rows.
 """
 
+import os
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cache
@@ -39,6 +40,8 @@ WEIGHTS = {
     app.Price: 1,
 }
 SIZE = 6
+# TEST_SEEDS=100:200 makes a longer run.
+SEEDS = range(*map(int, os.environ.get("TEST_SEEDS", "0:1").split(":")))
 
 
 def any_model(random):

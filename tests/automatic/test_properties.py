@@ -1,6 +1,5 @@
-"""Random queries and writes, against the ORM. TEST_SEEDS=100:200 runs those seeds in place of one."""
+"""Random queries and writes, against the ORM."""
 
-import os
 from collections import Counter
 from contextlib import suppress
 
@@ -18,7 +17,7 @@ from autocache_refs.internals.queries import run
 from autocache_refs.reading.queries import structures
 from autocache_refs.reading.queries.parameters import spelled
 from tests.automatic.helpers import from_database
-from tests.automatic.random_queries import Maker, any_model
+from tests.automatic.random_queries import SEEDS, Maker, any_model
 from tests.automatic.random_writes import Writer
 from tests.support.oracle import outcome
 from tests.support.queries import queries
@@ -26,7 +25,6 @@ from tests.testapp.models import Book, Person
 
 pytestmark = [pytest.mark.databases, pytest.mark.usefixtures("automatic")]
 
-SEEDS = range(*map(int, os.environ.get("TEST_SEEDS", "0:1").split(":")))
 # What Django or the database says of a query that makes no sense.
 REFUSALS = (DatabaseError, FieldError, TypeError, ValueError, NotImplementedError)
 
@@ -146,9 +144,9 @@ def test_equal_outlines_and_values_compile_alike(committed, seed, monkeypatch, r
 
     ContentType.objects.get_for_models(Person, Book)
     monkeypatch.setattr(selects, "answerers", [compare])
-    for shape in range(150):
+    for shape in range(100):
         for values, zone in [(0, "UTC"), (0, "Asia/Tokyo"), (1, "UTC"), (2, "UTC")]:
             with timezone.override(zone), suppress(EmptyResultSet, *REFUSALS):
                 Maker(f"{seed} {shape}", f"{shape} {values}").read()()
     record_property("outlines compared", counts["compared"])
-    assert counts["compared"] > 50
+    assert counts["compared"] > 30

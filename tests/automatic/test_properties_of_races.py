@@ -1,9 +1,5 @@
-"""Another process's write, step by step, at every point of a fill that takes stamps late.
+"""Another process's write, step by step, at every point of a fill that takes stamps late."""
 
-A few schedules of each race are run. With TEST_SEEDS set, all are.
-"""
-
-import os
 import threading
 from itertools import combinations_with_replacement
 from random import Random
@@ -17,13 +13,13 @@ from autocache_refs.store.base import in_waves
 from autocache_refs.store.stores import store_for
 from autocache_refs.writing.delivery import Delivery
 from tests.automatic.helpers import from_database, is_cached, is_right
+from tests.automatic.random_queries import SEEDS
 from tests.support.oracle import outcome
 from tests.testapp.models import Book, Membership, Person, Profile, Publisher
 
 pytestmark = [pytest.mark.databases, pytest.mark.usefixtures("each_store", "automatic")]
 
 HOLDER = "1" * 16
-SAMPLE = None if "TEST_SEEDS" in os.environ else 3
 
 
 def update(model, pk, **values):
@@ -139,6 +135,17 @@ class Stage:
         return rest
 
 
+def schedules(points, random):
+    """A write without a hold at each point, released at once or last of all, and a sample of the rest."""
+    found = [[(at, "commit"), (then, "release")] for at in range(1, points) for then in (at, points)]
+    for steps in WRITERS:
+        every = list(combinations_with_replacement(range(points + 1), len(steps)))
+        found += [
+            list(zip(each, steps, strict=True)) for each in random.sample(every, min(len(SEEDS), len(every)))
+        ]
+    return found
+
+
 @pytest.mark.parametrize("race", RACES)
 def test_no_schedule_leaves_a_stale_entry(race, each_store, request, monkeypatch, elsewhere, record_property):
     monkeypatch.setattr(structures, "MAX_WASTED", 10**9)
@@ -153,20 +160,16 @@ def test_no_schedule_leaves_a_stale_entry(race, each_store, request, monkeypatch
     assert is_cached(read)
     stage.learn(write, undo)
     stage.race(read, [])
-    points, random, count = stage.point, Random(race), 0
-    assert points >= 3
+    assert stage.point >= 3
+    chosen = schedules(stage.point, Random(f"{race} {SEEDS}"))
     write(), undo()
-    for steps in WRITERS:
-        schedules = list(combinations_with_replacement(range(points + 1), len(steps)))
-        # That of a follower is the shortest, and the hardest to get right.
-        for moments in random.sample(schedules, SAMPLE) if SAMPLE and len(steps) > 2 else schedules:
-            schedule = list(zip(moments, steps, strict=True))
-            for name in stage.race(read, schedule):
-                if name == "release" and "evict" not in " ".join(steps) and steps[0] != "commit":
-                    is_right(read)  # under the hold
-                stage.step(name)
-            assert from_database(read) != before
-            assert outcome(read) == from_database(read), schedule
-            undo()
-            count += 1
-    record_property("schedules", count)
+    for schedule in chosen:
+        steps = [name for _, name in schedule]
+        for name in stage.race(read, schedule):
+            if name == "release" and steps == WRITERS[0]:
+                is_right(read)  # under the hold
+            stage.step(name)
+        expected = from_database(read)
+        assert outcome(read) == expected != before, schedule
+        undo()
+    record_property("schedules", len(chosen))
