@@ -33,6 +33,7 @@ def parse() -> argparse.Namespace:
     add("--seed", type=int, default=secrets.randbelow(10**6), help="fixes the order of faults and operations")
     add("--cache", choices=["autocache", "naive"], default="autocache")
     add("--database", choices=["postgresql", "sqlite"], help="by default, PostgreSQL if it is installed")
+    add("--watchers", type=int, default=2, help="readers that only repeat local hits, and make most reads")
     add("--no-follower", action="store_true", help="and no outside writer; SQLite has neither")
     add("--faults", default="", metavar="TEXT", help="deal only the faults that have this in their names")
     rules = " ".join(f"{name}: {rule.__doc__}" for name, rule in sabotage.RULES.items())
@@ -57,7 +58,8 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
     if options.broken in sabotage.NEED_A_FOLLOWER and not followed:
         raise RunFailed(f"--break={options.broken} needs a follower, and so PostgreSQL.")
     title = f"{options.cache} cache, {database.name}, seed {options.seed}"
-    others = ", an outside writer and a follower" * followed
+    watchers = options.watchers if options.cache == "autocache" else 0  # the naive cache has no local tier
+    others = f", {watchers} watchers" + ", an outside writer and a follower" * followed
     print(f"{title}, {WRITERS} writers, {READERS} readers{others}", flush=True)
     database.create()
     cleanup.callback(redis.kill)
@@ -80,7 +82,7 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
         crew.start("follower")
         crew.wait_for_lease()
         crew.start("outsider")
-    for role in ["writer"] * WRITERS + ["reader"] * READERS:
+    for role in ["writer"] * WRITERS + ["reader"] * READERS + ["watcher"] * watchers:
         crew.start(role)
     nemesis = Nemesis(crew, redis, options.seed, options.faults)
     nemesis.run(options.reads, deadline)
@@ -90,6 +92,7 @@ def run(options: argparse.Namespace, cleanup: ExitStack) -> int:
     faults, kinds = nemesis.faults, [kind.name for kind in nemesis.kinds]
     checker = Checker(database.versions(), load_writes(folder, crew.deaths), faults)
     result = checker.check(load_reads(folder))
+    print(f"checked by {monotonic() - began:.0f} s")
     print(
         *report.summary(checker, result, faults, kinds), *report.evidence(checker, result, faults), sep="\n"
     )

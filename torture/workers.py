@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 from pathlib import Path
 from random import Random
 from time import monotonic, sleep
@@ -21,9 +22,9 @@ from torture.reads import Reads
 from torture.writes import MAX_WRITES, Writes
 
 MAX_BURSTS = 100_000_000
-MAX_POLLS = 30_000
-# A poll that has made this many reads in its time is quick, and may go on for so many seconds more.
-QUICK, LONGER = 1000, 1.0
+MAX_POLLS = 10_000
+# A watcher moves on to other rows after this many queries.
+MAX_QUERIES = 8
 MAX_PAUSE_BETWEEN_WRITES = 0.25
 
 
@@ -51,16 +52,17 @@ def work(job: Job, role: str, number: int, board: Board) -> None:
 def _be_the_site(job: Job, role: str, number: int, board: Board, random: Random) -> None:
     process = os.getpid()
     probe = Probe(board, Log(job.folder, "writes", process), job.database, random)
-    if number % 3 == 0:  # the local tier would otherwise shield the shared one from nearly every read
+    # The local tier would otherwise shield the shared one from nearly every read.
+    if number % 3 == 0 and role != "watcher":
         settings.AUTOCACHE = {**settings.AUTOCACHE, "LOCAL_SIZE": 0}
         reset()
     cache = CACHES[job.cache](probe)
     reads = Reads(
         cache, board, Log(job.folder, "reads", process), random, job.lure if role == "reader" else None
     )
-    if role == "reader":
+    if role != "writer":
         for _ in _rounds(job, board, MAX_BURSTS):
-            _read(reads, random)
+            (_read if role == "reader" else _watch)(reads, random)
         return
     writes = Writes(cache, probe, number)
     for _ in _rounds(job, board, MAX_WRITES):
@@ -94,13 +96,25 @@ def _read(reads: Reads, random: Random) -> None:
                 reads.record(*reads.choose())
 
 
+def _watch(reads: Reads, random: Random) -> None:
+    """As fast as the local tier answers, so that even a short stale moment is read."""
+    kind, queries = random.choice(["rows", "rows", "functions"]), reads.queries + MAX_QUERIES
+    chosen = [reads.choose(kind) for _ in range(3)]
+    with reads.scope():
+        for each in islice(cycle(chosen), MAX_POLLS):
+            reads.record(*each)
+            if reads.queries > queries:
+                sleep(0.02)  # the cache may be out of use, and then the others need the time more
+                break
+
+
 def _poll(reads: Reads, random: Random) -> None:
     """A miss renews a scope, so only one that keeps to a few rows can fall as far behind as it may."""
     kind = reads.choose()[2]
     chosen, until = [reads.choose(kind) for _ in range(4)], monotonic() + 3 * LOCAL_MAX_LAG
-    for made in range(MAX_POLLS):
+    for _ in range(MAX_POLLS):
         reads.record(*random.choice(chosen))
-        if monotonic() > until + (LONGER if made > QUICK else 0):
+        if monotonic() > until:
             break
         if random.random() < 0.0001:
             sleep(random.uniform(0, 1.5 * LOCAL_MAX_LAG))
