@@ -22,6 +22,8 @@ from autocache_refs.writing.changes import Change
 from autocache_refs.writing.delivery import Delivery
 
 LEASE = 0.1
+# Losing the stamp only has each writer ask the database once more.
+_STAMP_TIMEOUT = 24 * 3600
 
 
 @until_reset
@@ -39,7 +41,7 @@ def token(realm: str) -> bytes | None:
     """It changes with each announcement. None if there is no cache to say."""
     if (store := _messenger()) is not None:
         with suppress(StoreError):
-            return store.take([catalogue_stamp(realms_like(realm)[0])], None, None)[0][0]
+            return store.take([catalogue_stamp(realms_like(realm)[0])], _STAMP_TIMEOUT, None)[0][0]
     return None
 
 
@@ -66,17 +68,20 @@ def concerns_nothing(catalogue: Catalogue) -> bool:
     return not any(map(catalogue.digest_of, watched_by_name()))
 
 
-def announce(connection: Any, realm: str, catalogue: Catalogue, *, in_transaction: bool) -> set[str]:
+def announce(
+    connection: Any, realm: str, database: str, catalogue: Catalogue, *, in_transaction: bool
+) -> set[str]:
     """Invalidate what was cached under another catalogue. Returns the caches that could not be told.
 
     Each cache keeps a record of the last one announced, so a process that has just started can tell
-    what has changed, and only the first to notice pays for it.
+    what has changed, and only the first to notice pays for it. Each `database` that is chosen with
+    USE has a record of its own.
     """
     digests = {name: catalogue.digest_of(name) for name in watched_by_name()}
     records, failed, names = {}, set(), set[str]()
     for store in map(store_for, _backends()):
         try:
-            record = _decode(store.fetch([_key(store, realm)], ()).values[0])
+            record = _decode(store.fetch([_key(store, realm, database)], ()).values[0])
         except StoreError:
             failed.add(store.alias)
             continue
@@ -96,12 +101,12 @@ def announce(connection: Any, realm: str, catalogue: Catalogue, *, in_transactio
         delivered = delivery.release(in_transaction=in_transaction)
     for store, record in records.items() if delivered else ():
         with suppress(StoreError):  # then the next process announces it again
-            store.put([Item(_key(store, realm), json.dumps(record).encode(), None)], None)
+            store.put([Item(_key(store, realm, database), json.dumps(record).encode(), None)], None)
     return failed
 
 
-def _key(store: Store, realm: str) -> str:
-    return f"{store.prefix}catalogue:{realms_like(realm)[0]}"
+def _key(store: Store, realm: str, database: str = "") -> str:
+    return f"{store.prefix}catalogue:{realms_like(realm)[0]}{database and ':' + digest(database)}"
 
 
 def _decode(data: bytes | None) -> dict[str, str]:

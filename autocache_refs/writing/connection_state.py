@@ -15,8 +15,16 @@ from autocache_refs.internals import site_code
 from autocache_refs.schema.tables import watched
 from autocache_refs.support.logs import logger, warn
 from autocache_refs.support.resets import on_reset, until_reset
-from autocache_refs.writing.state_questions import DEFAULTS, USER, Questions, Values, can_ask, describe
-from autocache_refs.writing.state_statements import ANYTHING, TEMPORARY, effect_of, looks_like_state
+from autocache_refs.writing.state_questions import (
+    DEFAULTS,
+    USER,
+    Questions,
+    Values,
+    can_ask,
+    current_database,
+    describe,
+)
+from autocache_refs.writing.state_statements import ANYTHING, DATABASE, TEMPORARY, effect_of, looks_like_state
 from autocache_refs.writing.statements import Statement, text_of
 
 # The aliases whose state is "" on every thread's connection.
@@ -97,6 +105,8 @@ class ConnectionState:
         self._changed: set[str] = set()  # since it connected
         self._undoable: set[str] = set()  # in the open transaction
         self._has_temporary = False
+        # The database that USE has chosen: "" for that in the settings, and None until it is asked for.
+        self.database: str | None = None if DATABASE in _left_in_pool.get(self._made_with, ()) else ""
 
     def _recipe(self) -> str:
         settings = self.connection.settings_dict
@@ -139,6 +149,8 @@ class ConnectionState:
         if not names:
             return
         self.questions.learn(names)
+        if DATABASE in names and vendor == "mysql":
+            self.database = None if values is None or failed else self._unless_usual(values[DATABASE])
         if values is None or failed:
             self._unsure |= names
         else:
@@ -206,6 +218,13 @@ class ConnectionState:
         elif not (alias.left or self.name in plain or self._unusual or self._made_with in _left_in_pool):
             alias.enter()
         return text
+
+    def ask_for_database(self) -> None:
+        """Raises what the connection raises."""
+        self.database = self._unless_usual(current_database(self.connection))
+
+    def _unless_usual(self, database: str) -> str:
+        return "" if database == self.connection.settings_dict["NAME"] else database
 
     def _is_rid_of_wrappers(self) -> bool:
         self._wrappers = self._installed_wrappers()

@@ -34,12 +34,12 @@ THRIFT = 50
 # Processes share a look that takes longer than this many seconds.
 COSTLY = 0.02
 
-_is_ddl = re.compile(r"\b(?:create|alter|drop|rename)\b", re.IGNORECASE).search
+_is_ddl = re.compile(r"\b(?:create|alter|drop|rename|attach|detach)\b", re.IGNORECASE).search
 _starts_as_ddl = re.compile(r"\s*(?:create|alter|drop|rename)\b", re.IGNORECASE).match
 _fires_deferred = re.compile(r"\bset\s+constraints\b", re.IGNORECASE).search
 _is_about_catalogue = re.compile(
     r"\b(?:trigger|rule|view|function|procedure|routine|inherits?|partition|policy|rename|extension|schema"
-    r"|foreign\s+table|virtual\s+table|engine|conflict|(?:delete|update)\s+(?:cascade|set))\b"
+    r"|attach|detach|row\s+level\s+security|foreign\s+table|virtual\s+table|engine|conflict|(?:delete|update)\s+(?:cascade|set))\b"
     r"""|\bdefault\s+\(?[\w."]+\(""",
     re.IGNORECASE,
 ).search
@@ -52,6 +52,7 @@ _IDLE, _IN_TRANSACTION = 0, 2
 class Knowledge:
     """What this process knows of one database, as everyone sees it."""
 
+    database: str  # if it is not that in the settings
     catalogue: Catalogue | None = None
     as_of: float = -inf
     token: bytes | None = None
@@ -63,19 +64,21 @@ class Knowledge:
 
 
 @until_reset
-def _knowledge(alias: str) -> Knowledge:
-    return Knowledge()
+def _knowledge(alias: str, database: str | None) -> Knowledge:
+    """`database` is as `ConnectionState` has it. Nothing is ever learnt of None."""
+    return Knowledge(database or "")
 
 
 class Lookout:
     """A write is worked out under the catalogue at hand, and confirmed once it has run and has committed."""
 
     def __init__(self, tracker: "Tracker") -> None:
-        self.tracker, self.connection = tracker, tracker.connection
+        self.tracker, self.connection, self._state = tracker, tracker.connection, tracker.state
+        self._alias = tracker.connection.alias
         self.used: Catalogue | None = None  # by writes that are yet to be confirmed
         self._compiled_under: Catalogue | None = None
         self._own: Catalogue | None = None  # where this connection sees something else than others do
-        self._own_until = -inf
+        self._own_until, self._own_database = -inf, ""
         self._reshaped = False  # by DDL that others have not been told of
         self._reshaping = self._committed = self._busy = False
         self._sql: str | None = None
@@ -83,7 +86,7 @@ class Lookout:
     # What the tracker asks.
 
     def at_hand(self) -> Catalogue:
-        return self._own or _knowledge(self.connection.alias).catalogue or EMPTY
+        return self._own or _knowledge(self._alias, self._state.database).catalogue or EMPTY
 
     def cares_about(self, table: str) -> bool:
         """Asked while a write is compiled, which must not reach the database."""
@@ -170,7 +173,7 @@ class Lookout:
 
     def vouch_for(self, store: Store) -> None:
         """Raises StoreError unless the cache has heard of the catalogue as it is now."""
-        known = _knowledge(self.connection.alias)
+        known = _knowledge(self._alias, self._state.database)
         unannounced = known.catalogue is not known.announced and not enclosing_test(self.connection)
         if self.current(afresh=unannounced or monotonic() >= known.affordable_at) is UNREADABLE:
             raise StoreError("The catalogue could not be read.")
@@ -180,8 +183,8 @@ class Lookout:
     # Looking.
 
     def current(self, *, afresh: bool = False) -> Catalogue:
-        known, now = _knowledge(self.connection.alias), monotonic()
-        if self._own is not None and now < self._own_until:
+        known, now = _knowledge(self._alias, self._state.database), monotonic()
+        if self._own is not None and now < self._own_until and self._own_database == self._state.database:
             return self._own
         if now < known.lease_ends and known.catalogue and not (self._reshaped or afresh):
             self._own = None
@@ -194,6 +197,9 @@ class Lookout:
             return self._own or known.catalogue or UNREADABLE
         self._busy = True
         try:
+            if self._state.database is None:
+                self._state.ask_for_database()
+                known = _knowledge(self._alias, self._state.database)
             return self._renew(known, now, afresh)
         except Error as error:
             warn(
@@ -245,7 +251,7 @@ class Lookout:
         )
 
     def _ask(self, known: Knowledge, in_transaction: bool) -> Catalogue:
-        with asking(self.connection, in_transaction=in_transaction) as question:
+        with asking(self.connection, in_transaction=in_transaction, database=known.database) as question:
             started = monotonic()
             fingerprint = question.fingerprint()
             # It can only double, so that one slow moment does not put off the next look.
@@ -262,12 +268,16 @@ class Lookout:
         quiet = announcements.concerns_nothing
         if not (quiet(catalogue) and quiet(known.announced)) or known.untold:
             known.untold = announcements.announce(
-                self.connection, self.tracker.realm(), catalogue, in_transaction=in_transaction
+                self.connection,
+                self.tracker.realm(),
+                known.database,
+                catalogue,
+                in_transaction=in_transaction,
             )
         known.announced = catalogue
 
     def _keep(self, catalogue: Catalogue, until: float) -> Catalogue:
-        self._own, self._own_until = catalogue, until
+        self._own, self._own_until, self._own_database = catalogue, until, self._state.database or ""
         return catalogue
 
     # The state of the connection. Django's own idea of it lags behind a commit.

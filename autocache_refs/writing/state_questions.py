@@ -38,9 +38,14 @@ SELECT current_setting('search_path'), current_setting('role'), current_setting(
         WHERE pg_my_temp_schema() <> 0 AND relnamespace = pg_my_temp_schema()),
     ARRAY(SELECT current_setting(name, true) FROM unnest(%s::text[]) AS name)
 """
-_POLICIES = "SELECT DISTINCT pg_get_expr(polqual, polrelid) FROM pg_catalog.pg_policy"
+# A policy often reads its setting through a function.
+_POLICIES = """
+SELECT pg_get_expr(polqual, polrelid) FROM pg_catalog.pg_policy
+UNION SELECT CASE WHEN prosrc = '' THEN pg_get_functiondef(oid) ELSE prosrc END FROM pg_catalog.pg_proc
+WHERE oid >= 16384 AND prorettype <> 'trigger'::regtype AND (prosrc = '' OR prosrc ~* 'current_setting')
+"""
 _assigned_names = re.compile(r"([\w$]+(?:\.[\w$]+)+)=").findall
-_read_names = re.compile(r"current_setting\('([^']+)'").findall
+_read_names = re.compile(r"current_setting\s*\(\s*'([^']+)'", re.IGNORECASE).findall
 
 
 class Questions:
@@ -116,6 +121,12 @@ class Questions:
             ATTACHED: [each for each in attached if each[0] not in ("main", "temp")],
             TEMPORARY: temporary,
         }
+
+
+def current_database(connection: Any) -> str:
+    with unlogged_cursor(connection) as cursor:
+        cursor.execute("SELECT DATABASE() LIMIT 1")
+        return cursor.fetchall()[0][0] or ""
 
 
 def can_ask(connection: Any) -> bool:

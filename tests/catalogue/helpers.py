@@ -1,4 +1,6 @@
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+
+from django.db import connection
 
 from tests.support.oracle import row_agrees
 from tests.support.queries import queries
@@ -20,3 +22,10 @@ def sparing(model, pk=1):
     yield
     with queries(0):
         model.cache.get(pk)
+
+
+def outside_django(statements):
+    with closing(connection.get_new_connection(connection.get_connection_params())) as driver:
+        for statement in statements:
+            driver.cursor().execute(statement)
+        driver.commit()

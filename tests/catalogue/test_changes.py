@@ -1,6 +1,5 @@
 """The catalogue is learnt again after DDL, whoever makes it, and seldom otherwise."""
 
-from contextlib import closing
 from threading import current_thread, main_thread
 
 import pytest
@@ -9,7 +8,7 @@ from django.db import DatabaseError, connection, transaction
 from autocache_refs.schema.catalogue import catalogue_of, learning, why_uncacheable
 from autocache_refs.support.resets import reset
 from autocache_refs.writing import announcements, lookout
-from tests.catalogue.helpers import changing, sparing
+from tests.catalogue.helpers import changing, outside_django, sparing
 from tests.support.databases import ENGINE
 from tests.support.oracle import row_agrees
 from tests.support.queries import at_query, queries
@@ -40,13 +39,6 @@ def looks(monkeypatch):
 
         monkeypatch.setattr(learning.Question, name, counted)
     return counts
-
-
-def outside_django(statements):
-    with closing(connection.get_new_connection(connection.get_connection_params())) as driver:
-        for statement in statements:
-            driver.cursor().execute(statement)
-        driver.commit()
 
 
 def test_ddl_by_another_django_process_counts_as_soon_as_it_returns(ddl, spawn, configure):

@@ -48,6 +48,8 @@ class Facts:
         self.volatile: dict[str, str] = {}
         self.definitions: dict[str, set[str]] = defaultdict(set)
         self.views: set[str] = set()
+        self.secured: set[str] = set()  # the tables that have row-level security
+        self.schemas: set[str] = set()  # each name, with what it now stands for
         self.private = False  # true if some of it holds only for the connection that was asked
 
     def trigger(self, table: str, kinds: Iterable[str], effects: Effects, *, sets_row: bool = False) -> None:
@@ -67,6 +69,14 @@ class Facts:
         for used in tables.union(map(short_name, functions)):
             self.readers[used].add(name)
             self.effects[name, RUN].events.add((used, RUN))
+
+    def policy(self, table: str, definition: str, reads: Iterable[str]) -> None:
+        """`reads` are the tables and functions that decide which of its rows are seen."""
+        table = short_name(table)
+        self.secured.add(table)
+        self.definitions[table].add(definition)
+        for used in reads:
+            self.readers[short_name(used)].add(table)
 
     def writes_through(self, view: str, tables: Iterable[str]) -> None:
         for table in map(short_name, tables):

@@ -145,7 +145,10 @@ class Catalogue:
         # A parent's rows are its children's, so writing them through it changes no others of its own.
         names = self._with_readers(table for table, kind in own if kind != RUN) - {name}
         names |= self._with_readers(table for table, kind in caused if kind != RUN)
-        if name in facts.views and kinds != (RUN,):
+        # A policy that reads its own table lets one row decide whether the others are seen.
+        if kinds != (RUN,) and (
+            name in facts.views or name in self._with_readers(facts.readers.get(name, ()))
+        ):
             names.add(name)
         found = Reach(frozenset(names), anywhere, not facts.intercepted.isdisjoint(own), frozenset(assigns))
         return NOTHING if found == NOTHING else found
@@ -184,9 +187,11 @@ class Catalogue:
                 for reached in reach.names:
                     causes[reached].add(f"refers to {sorted(self.facts.referenced[name])}")
         for name, definitions in self.facts.definitions.items():
-            if name in self.facts.views or name in self.facts.readers:
+            if name in self.facts.views or name in self.facts.readers or name in self.facts.secured:
                 for reader in self._with_readers([name]):
                     causes[reader] |= definitions
+        if self.facts.schemas:
+            causes[ANY_COLUMN] |= self.facts.schemas
         for name in self._volatile:
             causes[name].add("volatile")
         return {name: digest(repr(sorted(found))) for name, found in causes.items()}

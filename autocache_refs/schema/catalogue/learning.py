@@ -14,9 +14,10 @@ _DIALECTS: dict[str, Dialect] = {"postgresql": postgresql, "mysql": mysql, "sqli
 
 
 @contextmanager
-def asking(connection: Any, *, in_transaction: bool) -> Iterator["Question"]:
+def asking(connection: Any, *, in_transaction: bool, database: str = "") -> Iterator["Question"]:
+    """`database` is one that the connection has chosen in place of that in its settings."""
     with unlogged_cursor(connection) as cursor:
-        question = Question(connection, cursor)
+        question = Question(connection, cursor, database)
         if connection.vendor != "postgresql":  # elsewhere an error spoils nothing, and a read begins nothing
             yield question
         elif in_transaction:
@@ -35,9 +36,9 @@ def asking(connection: Any, *, in_transaction: bool) -> Iterator["Question"]:
 
 
 class Question:
-    def __init__(self, connection: Any, cursor: Any) -> None:
+    def __init__(self, connection: Any, cursor: Any, database: str) -> None:
         self._dialect, self._cursor = _DIALECTS.get(connection.vendor, declared), cursor
-        self._connection, self._database = connection, str(connection.settings_dict["NAME"])
+        self._connection, self._database = connection, database or str(connection.settings_dict["NAME"])
 
     def fingerprint(self) -> Any:
         return self._dialect.fingerprint(self._cursor, self._database)

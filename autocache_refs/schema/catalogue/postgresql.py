@@ -1,10 +1,10 @@
 """PostgreSQL's catalogue. Views are read from their parse trees, since asking for their SQL locks tables."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-from autocache_refs.schema.catalogue.bodies import effects_of
+from autocache_refs.schema.catalogue.bodies import effects_of, names_in, tokens
 from autocache_refs.schema.catalogue.facts import (
     ANY_COLUMN,
     DELETE,
@@ -23,6 +23,10 @@ from autocache_refs.support.keys import digest
 _OWN = "16384"
 _ACTS = "contype = 'f' AND (confdeltype IN ('c', 'n', 'd') OR confupdtype IN ('c', 'n', 'd'))"
 _VERSION = "hashtext(xmin::text || ctid::text)"
+_SCHEMAS = (
+    f"SELECT oid || ' ' || nspname FROM pg_catalog.pg_namespace WHERE oid >= {_OWN} AND nspname !~ '^pg_'"
+)
+_SECURED = "SELECT relname, relforcerowsecurity FROM pg_catalog.pg_class WHERE relrowsecurity"
 
 # It leaves out what ordinary migrations change, so that they have nobody read the catalogue again.
 _FINGERPRINT = f"""
@@ -39,7 +43,9 @@ WITH parts (version, one, other) AS (
     UNION ALL SELECT hashtext(objid::text), 0, 0 FROM pg_catalog.pg_depend
         WHERE refclassid = 'pg_catalog.pg_proc'::regclass AND refobjid >= {_OWN}
 )
-SELECT (SELECT sum(version) FROM parts), sum(hashtext(oid::text || relname)) FROM pg_catalog.pg_class
+SELECT (SELECT sum(version) FROM parts), (SELECT sum(hashtext(name)) FROM ({_SCHEMAS}) schemas (name)),
+    sum(hashtext(oid::text || relname || relrowsecurity::text || relforcerowsecurity::text))
+FROM pg_catalog.pg_class
 WHERE oid = ANY(ARRAY(SELECT one FROM parts UNION SELECT other FROM parts))"""
 
 # Before version 15, the copy of a trigger that a partition gets is marked as internal.
@@ -80,6 +86,8 @@ def _uses(tree: str) -> str:
 
 # The bytes of "now" and "today", which a cast from text reads afresh each time.
 _NOW = " (110 111 119|116 111 100 97 121) ]"
+# CURRENT_DATE to LOCALTIMESTAMP. The others of that kind name the user or the schema.
+_CLOCK = "SQLVALUEFUNCTION :op [0-8] "
 
 _RULES = f"""
 SELECT c.relname, r.ev_type::text, {_uses("r.tree")},
@@ -90,9 +98,15 @@ FROM (SELECT ev_class, ev_type, ev_action::text || ' ' || ev_qual::text AS tree
 JOIN pg_catalog.pg_class c ON c.oid = r.ev_class
 WHERE c.relkind <> 'm'"""
 
+# Those that say which rows a SELECT sees. Their SQL is not asked for, since that locks tables.
 _POLICIES = f"""
-SELECT c.relname, {_uses("y.polqual::text")}, md5(y.polqual::text)
-FROM pg_catalog.pg_policy y JOIN pg_catalog.pg_class c ON c.oid = y.polrelid WHERE y.polqual IS NOT NULL"""
+SELECT c.relname, {_uses("y.polqual::text")}, y.polqual::text ~ '{_CLOCK}',
+    md5(y.polqual::text || y.polroles::text || y.polpermissive::text)
+FROM pg_catalog.pg_policy y JOIN pg_catalog.pg_class c ON c.oid = y.polrelid
+WHERE y.polqual IS NOT NULL AND y.polcmd IN ('r', '*') AND c.relrowsecurity"""
+_RELATIONS = """
+SELECT DISTINCT relname FROM pg_catalog.pg_class
+WHERE relkind NOT IN ('i', 'I', 'c') AND relname = ANY(%s::name[])"""
 
 _DEFAULTS = f"""
 SELECT DISTINCT c.relname, p.proname
@@ -135,6 +149,11 @@ _is_steady = re.compile(
     r"|to_(char|date|number|timestamp|jsonb?|tsvector|tsquery)|\w+to_tsquery|ts_\w+|date(_\w+)?|time(tz)?"
     r"|timestamp(tz)?(_\w+)?|interval_\w+|make_timestamptz|generate_series|numeric|money|length"
 ).fullmatch
+# What a policy may not call. The user and the settings are allowed, since they choose the entry.
+_is_restless = re.compile(
+    r"now|age|timeofday|(clock|statement|transaction)_timestamp|current_(date|time|timestamp)|localtime(stamp)?"
+    r"|random(_normal)?|gen_random_uuid|nextval|currval|lastval|inet_client_(addr|port)|pg_backend_pid"
+).fullmatch
 
 
 def fingerprint(cursor: Any, database: str) -> Hashable:
@@ -143,12 +162,11 @@ def fingerprint(cursor: Any, database: str) -> Hashable:
 
 def read(cursor: Any, fingerprint: Any) -> Facts:
     facts = Facts()
-    _read_code(cursor, facts)
+    facts.schemas.update(name for (name,) in rows(cursor, _SCHEMAS))
+    functions = rows(cursor, _FUNCTIONS)
+    _read_code(cursor, facts, functions)
     _read_rules(cursor, facts)
-    for table, tables, _, definition in rows(cursor, _POLICIES):
-        facts.definitions[short_name(table)].add(definition)
-        for other in tables:
-            facts.readers[short_name(other)].add(short_name(table))
+    _read_policies(cursor, facts, functions)
     for table, function in rows(cursor, _DEFAULTS):
         for kind in (INSERT, UPDATE):
             facts.effects[short_name(table), kind].events.add((short_name(function), RUN))
@@ -162,7 +180,7 @@ def read(cursor: Any, fingerprint: Any) -> Facts:
     return facts
 
 
-def _read_code(cursor: Any, facts: Facts) -> None:
+def _read_code(cursor: Any, facts: Facts, functions: Sequence[Any]) -> None:
     known: dict[str, Effects] = {}  # one function often serves hundreds of triggers
     for table, flags, function, language, body in rows(cursor, _TRIGGERS):
         if language in _READABLE:
@@ -171,7 +189,7 @@ def _read_code(cursor: Any, facts: Facts) -> None:
             effects = Effects(anywhere=function not in _ROW_ONLY, assigns={ANY_COLUMN})
         kinds = [kind for kind, bit in _KINDS.items() if flags & bit]
         facts.trigger(table, kinds, effects, sets_row=flags & _BEFORE_EACH_ROW == _BEFORE_EACH_ROW)
-    for name, language, volatile, body in rows(cursor, _FUNCTIONS):
+    for name, language, volatile, body in functions:
         effects = effects_of(body if language in _READABLE else None, "postgresql")
         if not volatile:  # it cannot write, though it can call a function that does
             effects = Effects({event for event in effects.events if event[1] == RUN})
@@ -196,3 +214,45 @@ def _read_rules(cursor: Any, facts: Facts) -> None:
             facts.refuse_call(name, "CURRENT_TIMESTAMP, CURRENT_USER or the like")
         if samples:
             facts.refuse_call(name, "TABLESAMPLE")
+
+
+def _read_policies(cursor: Any, facts: Facts, functions: Sequence[Any]) -> None:
+    for table, forced in rows(cursor, _SECURED):
+        facts.policy(table, f"forced: {forced}", ())
+    bodies: dict[str, list[str | None]] = {}
+    for name, language, _, body in functions:
+        bodies.setdefault(short_name(name), []).append(body if language in _READABLE else None)
+    inside: dict[frozenset[str], tuple[set[str], set[str]]] = {}  # every tenant has the same policies
+    for table, tables, calls, reads_clock, definition in rows(cursor, _POLICIES):
+        called = frozenset(short_name(call[2:]) for call in calls)
+        if called not in inside:
+            inside[called] = _look_inside(cursor, called, bodies)
+        reads, doubts = inside[called]
+        facts.policy(table, definition, {*tables, *reads})
+        for doubt in {*doubts, "the clock"} if reads_clock else doubts:
+            facts.refuse(table, f"a policy on {table} uses {doubt}, which can change without a write")
+
+
+def _look_inside(
+    cursor: Any, called: frozenset[str], bodies: dict[str, list[str | None]]
+) -> tuple[set[str], set[str]]:
+    """The tables and functions that these functions use at any depth, and what rules out caching."""
+    names, queue = set(called), list(called)
+    doubts = set(filter(_is_restless, called))
+    while queue:
+        for body in bodies.get(name := queue.pop(), ()):
+            if body is None or effects_of(body, "postgresql").anywhere:
+                doubts.add(f"{name}(), whose body cannot be read")
+                continue
+            words = tokens(body, "postgresql")
+            # A column may be called "age" or "now", but only a function or a keyword counts.
+            doubts.update(
+                word
+                for word, after in zip(words, [*words[1:], ""], strict=False)
+                if _is_restless(word) and (after == "(" or word.startswith(("current_", "local")))
+            )
+            fresh = names_in(words) - names
+            names |= fresh
+            queue += fresh
+    own = names & bodies.keys()
+    return own.union(name for (name,) in rows(cursor, _RELATIONS, [sorted(names)])) if own else own, doubts

@@ -11,21 +11,39 @@ from autocache_refs.support.keys import digest
 _OBJECTS = "SELECT type, name, tbl_name, sql FROM {} WHERE type IN ({})"
 _FOREIGN_KEYS = """
 SELECT m.name, k."table", k."to", k.on_delete, k.on_update
-FROM sqlite_master m, pragma_foreign_key_list(m.name) k WHERE m.type = 'table'"""
+FROM {} m, pragma_foreign_key_list(m.name, %s) k WHERE m.type = 'table'"""
 
 _replaces = re.compile(r"\bon\s+conflict\s+replace\b", re.IGNORECASE).search
+_acts = re.compile(r"\bon\s+(?:conflict|delete|update)\b|\bvirtual\b", re.IGNORECASE).search
 _module = re.compile(r"\s*create\s+virtual\s+table\b.*?\busing\s+(\w+)", re.IGNORECASE | re.DOTALL).match
 
 
 def fingerprint(cursor: Any, database: str) -> Hashable:
     temporary = rows(cursor, _OBJECTS.format("sqlite_temp_master", "'trigger', 'view'"))
-    return rows(cursor, "PRAGMA schema_version"), temporary
+    attached = tuple(
+        (name, file, rows(cursor, f"PRAGMA {_quoted(name)}.schema_version"))
+        for _, name, file in rows(cursor, "PRAGMA database_list")
+        if name not in ("main", "temp")
+    )
+    return rows(cursor, "PRAGMA schema_version"), temporary, attached
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
 
 def read(cursor: Any, fingerprint: Any) -> Facts:
-    facts, temporary = Facts(), fingerprint[1]
-    facts.private = bool(temporary)
-    objects = (*rows(cursor, _OBJECTS.format("sqlite_master", "'trigger', 'view', 'table'")), *temporary)
+    facts, (_, objects, attached) = Facts(), fingerprint
+    facts.private = bool(objects)
+    for database in ("main", *(name for name, _, _ in attached)):
+        master = f"{_quoted(database)}.sqlite_master"
+        found = rows(cursor, _OBJECTS.format(master, "'trigger', 'view', 'table'"))
+        objects += found
+        for row in rows(cursor, _FOREIGN_KEYS.format(master.replace("%", "%%")), [database]):
+            facts.foreign_key(*row)
+        facts.private |= database != "main" and any(
+            kind != "table" or _acts(sql) for kind, _, _, sql in found
+        )
     tables = {short_name(name) for kind, name, _, _ in objects if kind != "trigger"}
     for kind, name, table, sql in objects:
         if kind == "trigger":
@@ -39,8 +57,6 @@ def read(cursor: Any, fingerprint: Any) -> Facts:
                 facts.view(name, digest(sql), content)
         elif _replaces(sql):
             facts.trigger(name, (INSERT, UPDATE), Effects({(short_name(name), DELETE)}))
-    for row in rows(cursor, _FOREIGN_KEYS):
-        facts.foreign_key(*row)
     return facts
 
 
