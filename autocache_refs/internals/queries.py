@@ -49,11 +49,12 @@ def is_transparent(manager: Any) -> bool:
 
 def is_constant(manager: Any) -> bool:
     """Whether a manager returns the same queryset on every call, and that compiles to the same SQL."""
+    field_classes: set[Any] = {type(field) for field in manager.model._meta.concrete_fields}
     return (
         type(manager).get_queryset is Manager.get_queryset
         and manager._db is None
         and manager._queryset_class.__init__ is QuerySet.__init__
-        and all(map(selects_purely, {type(field) for field in manager.model._meta.concrete_fields}))
+        and all(map(selects_purely, field_classes))
     )
 
 

@@ -77,6 +77,7 @@ class Lookout:
         self._alias = tracker.connection.alias
         self.used: Catalogue | None = None  # by writes that are yet to be confirmed
         self._compiled_under: Catalogue | None = None
+        self._leased = Knowledge("")  # what the latest write went by
         self._own: Catalogue | None = None  # where this connection sees something else than others do
         self._own_until, self._own_database = -inf, ""
         self._reshaped = False  # by DDL that others have not been told of
@@ -107,9 +108,12 @@ class Lookout:
         return bool(catalogue.run_by(sql))
 
     def for_write(self, sql: str | None = None) -> Catalogue:
-        # In SQLite a transaction that reads before it writes fails if it meets another writer.
-        first = self.used is None and self.connection.vendor == "sqlite" and self._in_transaction()
-        catalogue = self.at_hand() if first else self.current()
+        known = self._leased = _knowledge(self._alias, self._state.database)
+        catalogue = known.catalogue
+        if catalogue is None or self._own or self._reshaped or monotonic() >= known.lease_ends:
+            # In SQLite a transaction that reads before it writes fails if it meets another writer.
+            first = self.used is None and self.connection.vendor == "sqlite" and self._in_transaction()
+            catalogue = self.at_hand() if first else self.current()
         self.used, self._sql = self.used or catalogue, sql
         return catalogue
 
@@ -134,6 +138,12 @@ class Lookout:
     def ran(self, cursor: Any = None, *, committed: bool = False) -> None:
         """After a statement or a commit: invalidate what its writes reached under a newer catalogue."""
         if (used := self.used) is None or self._busy:
+            return
+        known = self._leased
+        if used is known.catalogue and not (self._own or self._reshaped) and monotonic() < known.lease_ends:
+            self._sql, self._reshaping = None, False
+            if committed or not self._in_transaction():
+                self.used = None
             return
         sql, reshaping, self._sql, self._reshaping = self._sql, self._reshaping, None, False
         self._committed = committed

@@ -101,6 +101,10 @@ class Catalogue:
         reach = self.reach(name, WRITES)
         return reach.anywhere or not watched_by_name().keys().isdisjoint(reach.names)
 
+    def is_inert(self, name: str) -> bool:
+        """A quick look: whether any write to this table does only what it says."""
+        return not (self.writers.all or name in self.active.all or name in self.facts.views)
+
     def run_by(self, sql: str) -> list[str]:
         """The functions that the SQL calls, and the views that it reads, which write."""
         if not self.writers.all:
@@ -206,6 +210,9 @@ class Catalogue:
 
 
 class _Unreadable(Catalogue):
+    def is_inert(self, name: str) -> bool:
+        return False
+
     def run_by(self, sql: str) -> list[str]:
         return [ANY_COLUMN]
 
