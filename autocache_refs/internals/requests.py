@@ -147,23 +147,27 @@ def csrf_secret_of(meta: Watched) -> str | None:
     return dict.get(meta, _CSRF_KEYS[0])
 
 
+def _random_bytes(count: int) -> bytes:
+    """Bytes that stand for each letter equally often. Django makes a system call for every letter."""
+    found = b""
+    while len(found) < count:
+        found += os.urandom(2 * count).translate(None, _UNEVEN)
+    return found[:count]
+
+
 def csrf_secret_for(request: Any) -> str:
     """The secret in the visitor's cookie, or a new one."""
     secret: str = request.COOKIES.get(settings.CSRF_COOKIE_NAME, "")
     try:
         _csrf._check_token_format(secret)
     except csrf.InvalidTokenFormat:
-        return str(_csrf._get_new_csrf_string())
+        return _random_bytes(csrf.CSRF_SECRET_LENGTH).translate(_LETTERS).decode()
     return secret if len(secret) == csrf.CSRF_SECRET_LENGTH else _csrf._unmask_cipher_token(secret)
 
 
 def csrf_token_for(secret: str) -> str:
-    """As Django masks a secret. Its own way makes a system call for each random character."""
-    mask = b""
-    while len(mask) < len(secret):
-        # Bytes past the last whole multiple of the alphabet are left out, or they would bias the mask.
-        mask += os.urandom(2 * len(secret)).translate(None, _UNEVEN)
-    mask = mask[: len(secret)]
+    """As Django masks a secret."""
+    mask = _random_bytes(len(secret))
     places = secret.encode().translate(_PLACES)
     cipher = bytes([(place + shift) % len(_ALPHABET) for place, shift in zip(places, mask, strict=True)])
     return (mask + cipher).translate(_LETTERS).decode()
