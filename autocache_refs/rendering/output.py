@@ -298,8 +298,10 @@ class Output(ABC, Generic[T]):
             with recorded_by(None):
                 trip.abandon()
                 count(trip.tiers, trip.missing[:1])
-        if active is not None and self.outer is not None:
-            self.outer.include(active)
+        if active is not None:
+            active.fold()
+            if self.outer is not None:
+                self.outer.include(active)
         if self.outer is not None:
             self.outer.expire_by(self._deadline())
         if self.refusal is not None:
