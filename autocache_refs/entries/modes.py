@@ -8,7 +8,7 @@ from functools import partial
 
 from autocache_refs.entries.comparison import compare, stamps_to_drop
 from autocache_refs.entries.loader import Loader, Read
-from autocache_refs.entries.read_through import Trip, read_through
+from autocache_refs.entries.read_through import Steps, read_through
 from autocache_refs.entries.recording import FAILED, Recording, recorded_by, recording
 from autocache_refs.entries.tiers import Tiers
 from autocache_refs.schema.options import Mode
@@ -47,15 +47,15 @@ def read_unstored(loader: Loader, read: Read) -> Entry:
     active, read.storable = recording.get(), False
     with _reporting_to(active):
         tiers = Tiers(loader)
-        trip, tiers.recorded = Trip(tiers, [read]), True
+        steps, tiers.recorded = Steps(tiers, [read]), True
         loader.prepare(read)
         if active is not None and active.refusal is None:
             try:
-                tiers.begin_fill([read], trip.fill, claim=False)
+                tiers.begin_fill([read], steps.fill, claim=False)
             except StoreError:
                 loader.region.counters.cache_errors += 1
-        trip.load()
-        trip.come_back()
+        steps.load()
+        steps.store()
         if active is not None:
             _report(active, tiers, [read])
     return read.entry  # type: ignore[return-value]

@@ -16,40 +16,52 @@ MAX_WAITS = 2
 
 def read_through(tiers: Tiers, reads: list[Read], *, waits: int = MAX_WAITS) -> bool:
     """Give each read its entry. Returns whether the cache did its part; if not, the database answered."""
-    trip = Trip(tiers, reads)
+    steps = Steps(tiers, reads)
     # 1. Look for valid entries: in this process, then in the open transaction and the shared cache.
+    steps.look_up(claim=waits > 0)
     # 2. Take the stamps before the query. A write from now on drops one, and so spoils the entry.
-    while not trip.go_down(claim=waits > 0):
+    while not steps.take_stamps(claim=waits > 0):
         if tiers.fresh:
             return True  # a refresh is left to whoever claimed it
         tiers.region.counters.coalesced_waits += waits == MAX_WAITS
         waits -= 1
         for pause in pauses(tiers.store):
             time.sleep(pause)
-            if not trip.is_claimed():
+            if not steps.is_claimed():
                 break
+        steps.look_up(claim=waits > 0)
     # 3. Query. The loader takes any further stamps that it learns of.
-    trip.load()
+    steps.load()
     # 4. Store each entry with its tokens, where those who may see it will find it.
-    trip.come_back()
-    return trip.worked
+    steps.store()
+    return steps.worked
 
 
-class Trip:
-    """The steps of `read_through`, apart, so that a coroutine can be awaited between them."""
+class Steps:
+    """The steps of `read_through`, apart, so that a coroutine can be awaited between them.
+
+    None of them raises for the cache's failure. After one, the rest leave the cache alone.
+    """
 
     __slots__ = ("fill", "missing", "tiers", "worked")
 
     def __init__(self, tiers: Tiers, reads: list[Read]) -> None:
         self.tiers, self.missing, self.fill, self.worked = tiers, reads, Fill(tiers.region), True
 
-    def go_down(self, *, claim: bool) -> bool:
-        """False if another reader is filling the entry."""
-        if not self.worked:
-            return True
+    def look_up(self, *, claim: bool) -> None:
+        """With `claim`, a store may go on to take the stamps of a miss in the same round trip."""
         try:
-            self.missing = self.tiers.look_up(self.missing, self.fill if claim else None)
-            return not self.missing or self.tiers.begin_fill(self.missing, self.fill, claim=claim)
+            if self.worked:
+                self.missing = self.tiers.look_up(self.missing, self.fill if claim else None)
+        except StoreError:
+            self._failed()
+
+    def take_stamps(self, *, claim: bool) -> bool:
+        """False if another reader is filling the entry."""
+        try:
+            return not (self.worked and self.missing) or self.tiers.begin_fill(
+                self.missing, self.fill, claim=claim
+            )
         except StoreError:
             self._failed()
             return True
@@ -79,11 +91,11 @@ class Trip:
             self.abandon()
             raise
 
-    def come_back(self, *more: Item) -> None:
+    def store(self, *more: Item) -> None:
         if self.missing or self.fill.claim is not None:
             claim, self.fill.claim = self.fill.claim, None
             try:
-                self.tiers.put([*more, *self.tiers.place(self.missing, self.fill)], claim)
+                self.tiers.put([*more, *self.tiers.keep_nearby(self.missing, self.fill)], claim)
             except StoreError:
                 self._failed()
 

@@ -193,9 +193,9 @@ class Tiers:
         claim = claim and len(reads) == 1 and not writing and self.may_share_fills()
         return fill.begin(stamps, Claim(reads[0].key, reads[0].seen) if claim else None)
 
-    def place(self, reads: list[Read], fill: Fill) -> list[Item]:
+    def keep_nearby(self, reads: list[Read], fill: Fill) -> list[Item]:
         """Keep each entry in the transaction, or else locally. Returns what the shared cache is to get."""
-        vouched = [(read, entry) for read in reads if (entry := self.stamp(read, fill))]
+        vouched = [(read, entry) for read in reads if (entry := self.attach_tokens(read, fill))]
         # By table, since an entry's own stamps do not show that its row was inserted or that a member left.
         tables, items = self.loader.write_stamps, []
         shared = bool(vouched) and not self.has_written(tables) and self.may_share_fills()
@@ -213,7 +213,7 @@ class Tiers:
                 read.stored = True
         return items
 
-    def stamp(self, read: Read, fill: Fill) -> Entry | None:
+    def attach_tokens(self, read: Read, fill: Fill) -> Entry | None:
         """The read's entry with its stamps and their tokens, or None if one of those is missing."""
         entry, timeout = read.entry, self.region.timeout()
         if entry is None or not fill.has(read.stamps):

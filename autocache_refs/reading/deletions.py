@@ -70,7 +70,7 @@ def _absences(loader: Any, tiers: Tiers, fill: Fill, pks: list[Any]) -> list[Ite
     for read in map(loader.read_of, pks):
         read.stamps = [*loader.stamps.generations(loader.copy_for(read)), *loader.extra_stamps()]
         read.entry = Entry([])
-        if tiers.stamp(read, fill) and (item := item_for(read.key, read.entry)):
+        if tiers.attach_tokens(read, fill) and (item := item_for(read.key, read.entry)):
             items.append(item)
             for transaction in tiers.transactions:
                 transaction.keep(read.key, read.entry)

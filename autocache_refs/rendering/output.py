@@ -11,7 +11,7 @@ from asgiref.sync import sync_to_async
 
 from autocache_refs.entries.loader import Read
 from autocache_refs.entries.modes import count
-from autocache_refs.entries.read_through import Trip, pauses
+from autocache_refs.entries.read_through import Steps, pauses
 from autocache_refs.entries.recording import SNAPSHOT, UNVOUCHED, Recording, Refusal, recorded_by, recording
 from autocache_refs.entries.region import jittered
 from autocache_refs.entries.tiers import Tiers, local_entry
@@ -50,7 +50,7 @@ class Output(ABC, Generic[T]):
         self.tier, self.stored = "local", False
         self.refusal: Refusal | None = None
         self.active: Recording | None = None
-        self.trip: Trip | None = None
+        self.steps: Steps | None = None
         self.loader: OutputLoader | None = None
 
     # What each kind supplies.
@@ -197,24 +197,26 @@ class Output(ABC, Generic[T]):
         reads = list(map(self._read, self.region.variants.latest(self.group, force=waited) or [()]))
         self.loader = self.region.loader_for_call()
         tiers = Tiers(self.loader)
-        trip = self.trip = Trip(tiers, reads[:1])
+        steps = self.steps = Steps(tiers, reads[:1])
         if len(reads) > 1 or only:
-            trip.look_among(reads)
-        if not only and all(read.entry is None for read in reads) and not trip.go_down(claim=not waited):
-            return False
+            steps.look_among(reads)
+        if not only and all(read.entry is None for read in reads):
+            steps.look_up(claim=not waited)
+            if not steps.take_stamps(claim=not waited):
+                return False
         if read := next((read for read in reads if read.entry is not None), None):
             self.entry, self.questions, self.tier = read.entry, read.value, read.tier
-            trip.abandon()
+            steps.abandon()
             count(tiers, [read])
             if read.private and self.outer is not None:
                 self.outer.confine(tiers.transactions)
-        elif not only and not trip.fill.has(reads[0].stamps):
+        elif not only and not steps.fill.has(reads[0].stamps):
             self.refusal = NO_CACHE
         return True
 
     def _is_claimed(self) -> bool:
         with recorded_by(None):
-            return self.trip is not None and self.trip.is_claimed()
+            return self.steps is not None and self.steps.is_claimed()
 
     def _report_hit(self, entry: Entry) -> None:
         needs = Needs.of(entry)
@@ -231,13 +233,13 @@ class Output(ABC, Generic[T]):
     # Storing.
 
     def _finish(self, result: T) -> None:
-        active, trip = self.active, self.trip
+        active, steps = self.active, self.steps
         try:
-            if active is not None and trip is not None:
+            if active is not None and steps is not None:
                 with recorded_by(active):
                     output = self.pack(result, active)
                 with recorded_by(None):
-                    self._store(output, active, trip)
+                    self._store(output, active, steps)
         except Refused as refused:
             self.refusal = refused.refusal
         except Unanswerable as error:
@@ -245,18 +247,18 @@ class Output(ABC, Generic[T]):
         finally:
             self._end()
 
-    def _store(self, output: Any, active: Recording, trip: Trip) -> None:
+    def _store(self, output: Any, active: Recording, steps: Steps) -> None:
         active.fold()
         if active.refusal is not None:
             raise Refused(*active.refusal)
-        if not active.transactions.issubset(trip.tiers.transactions):
+        if not active.transactions.issubset(steps.tiers.transactions):
             raise Refused(*SNAPSHOT)
         self.questions = tuple(sorted(self.questions_asked(active)))
         if len(self.questions) > MAX_QUESTIONS:
             raise Refused("it varies on too much", str(len(self.questions)))
         read, loader = self._read(self.questions), self.loader
         assert loader is not None
-        self._compare(loader.mirrored.get(read.name), output, trip)
+        self._compare(loader.mirrored.get(read.name), output, steps)
         self.admit(read.key, output)
         if refusal := shorten(active) or active.refusal:
             raise Refused(*refusal)
@@ -265,17 +267,17 @@ class Output(ABC, Generic[T]):
         read.private, loader.recorded = bool(active.transactions), (output, active)
         read.expires_at = min(active.expires_at, self._deadline())
         hints: list[Item] = self.region.variants.learn(self.group, self.questions, self.timeout)
-        trip.missing = [read]
-        trip.load()
-        trip.come_back(*hints)
-        self.stored = read.stored and trip.worked
+        steps.missing = [read]
+        steps.load()
+        steps.store(*hints)
+        self.stored = read.stored and steps.worked
         if not self.stored:
-            raise Refused(*(NO_CACHE if not trip.worked else SNAPSHOT if read.private else UNVOUCHED))
+            raise Refused(*(NO_CACHE if not steps.worked else SNAPSHOT if read.private else UNVOUCHED))
 
     def _deadline(self) -> float:
         return inf if self.timeout is None else time.time() + jittered(self.timeout)
 
-    def _compare(self, entry: Entry | None, output: Any, trip: Trip) -> None:
+    def _compare(self, entry: Entry | None, output: Any, steps: Steps) -> None:
         if entry is None or self.is_same(Needs.of(entry).output, output):
             return
         try:
@@ -291,13 +293,13 @@ class Output(ABC, Generic[T]):
         self._end()
 
     def _end(self) -> None:
-        active, trip = self.active, self.trip
-        if trip is None:
+        active, steps = self.active, self.steps
+        if steps is None:
             self.region.counters.cache_disabled += 1
         else:
             with recorded_by(None):
-                trip.abandon()
-                count(trip.tiers, trip.missing[:1])
+                steps.abandon()
+                count(steps.tiers, steps.missing[:1])
         if active is not None:
             active.fold()
             if self.outer is not None:

@@ -8,7 +8,8 @@ from uuid import UUID
 
 from django.conf import settings
 
-from autocache_refs.internals.writes import OrmWrite, Values
+from autocache_refs.internals.conditions import Values
+from autocache_refs.internals.writes import OrmWrite
 from autocache_refs.operations.following.messages import Relation, Row
 from autocache_refs.schema.tables import Table
 from autocache_refs.schema.values import underlying

@@ -27,14 +27,14 @@ def ask_orm(region: ModelRegion | None, call: Callable[..., Any], /, *args: Any,
     may_block()
     if region is not None and (region.off or bypassing.get()):
         region.counters.cache_disabled += 1
-    if region is None or region.model._meta.apps is not apps:
+    if region is None or region.off or region.model._meta.apps is not apps:
         return call(*args, **kwargs)
     start_answering()
     return wished(region.wish, call, *args, **kwargs)
 
 
 def cached_queryset(region: ModelRegion, queryset: Any) -> Any:
-    if region.model._meta.apps is not apps:
+    if region.off or region.model._meta.apps is not apps:
         return queryset
     start_answering()
     return marked(queryset, region.wish)
