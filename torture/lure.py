@@ -9,7 +9,7 @@ from torture.models import AUTHORS, BOOKS
 from torture.waiting import wait_for
 
 POLL_SECONDS = 0.01
-PATIENCE = 0.15
+PATIENCE = 0.3
 
 
 class Lure(ctypes.Structure):

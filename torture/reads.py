@@ -17,7 +17,7 @@ from torture.lure import Lure
 from torture.models import AUTHORS, BOOKS, TAGS, Author, Book, Tag, handle_of
 from torture.probe import Board
 
-LURE_EVERY = 0.5
+LURE_EVERY = 0.25
 
 
 def or_none(read: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
