@@ -32,8 +32,10 @@ class Unusable(DatabaseError):
 
 def record(connection: Any, backend: str, tables: Iterable[str], *, in_transaction: bool) -> bool:
     """Never raises, and never breaks the transaction."""
+    # On MySQL an error spoils nothing, and DDL may have ended the transaction unseen.
+    guard = in_transaction and connection.vendor != "mysql"
     try:
-        with unlogged_cursor(connection) as cursor, _savepoint(connection, cursor, in_transaction):
+        with unlogged_cursor(connection) as cursor, _savepoint(connection, cursor, guard):
             if (access := access_of(connection, cursor, ("INSERT",))) is None:
                 raise Unusable("Its table does not exist.")
             if "INSERT" in access.lacking:

@@ -101,3 +101,16 @@ def test_security_that_is_enabled_from_outside(lab, paper, clock):
     with changing(paper):
         outside_django([SECURE])
         clock.advance(60)
+
+
+def test_a_membership_that_is_revoked_from_outside(lab, paper, clock):
+    staff = f"{connection.settings_dict['NAME']}_staff"
+    lab.sql(f"CREATE ROLE {staff}", f"CREATE ROLE {staff}_member IN ROLE {staff}, pg_read_all_data")
+    lab.undo.append(f"DROP ROLE {staff}, {staff}_member")
+    lab.sql(
+        SECURE, f"CREATE POLICY own ON lab_paper TO {staff} USING (true)", undo="DROP POLICY own ON lab_paper"
+    )
+    lab.sql(f"SET ROLE {staff}_member", undo="RESET ROLE")
+    with changing(paper):
+        outside_django([f"REVOKE {staff} FROM {staff}_member"])
+        clock.advance(60)

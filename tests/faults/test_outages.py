@@ -177,6 +177,19 @@ def test_the_record_is_part_of_the_writers_transaction(own_redis, cached_person,
     assert seen == [1] and PendingInvalidation.objects.count() == 1
 
 
+@pytest.mark.databases
+@pytest.mark.engine("mariadb")
+def test_a_record_is_made_after_ddl_has_ended_a_transaction(own_redis, cached_person, caplog):
+    person = cached_person()
+    with Outage(own_redis), connection.cursor() as cursor:
+        cursor.execute("BEGIN")
+        cursor.execute("DROP TABLE IF EXISTS absent")
+        set_age(person, 1)
+        cursor.execute("COMMIT")
+    assert PendingInvalidation.objects.exists()
+    assert "could not be recorded" not in caplog.text
+
+
 def test_a_process_that_saw_the_outage_applies_the_records_first(
     own_redis, cached_person, spawn, clock, configure
 ):

@@ -26,7 +26,15 @@ _VERSION = "hashtext(xmin::text || ctid::text)"
 _SCHEMAS = (
     f"SELECT oid || ' ' || nspname FROM pg_catalog.pg_namespace WHERE oid >= {_OWN} AND nspname !~ '^pg_'"
 )
-_SECURED = "SELECT relname, relforcerowsecurity FROM pg_catalog.pg_class WHERE relrowsecurity"
+# What decides whether a policy applies to a role.
+_ROLES = """(SELECT sum(hashtext(fact)) FROM (
+    SELECT concat_ws(' ', oid, rolsuper, rolbypassrls, rolinherit) FROM pg_catalog.pg_roles
+        WHERE rolsuper OR rolbypassrls OR NOT rolinherit
+    UNION ALL SELECT m::text FROM pg_catalog.pg_auth_members m
+) facts (fact))"""
+_SECURED = f"""
+SELECT relname, concat_ws(' ', relforcerowsecurity, relowner, {_ROLES})
+FROM pg_catalog.pg_class WHERE relrowsecurity"""
 
 # It leaves out what ordinary migrations change, so that they have nobody read the catalogue again.
 _FINGERPRINT = f"""
@@ -44,7 +52,8 @@ WITH parts (version, one, other) AS (
         WHERE refclassid = 'pg_catalog.pg_proc'::regclass AND refobjid >= {_OWN}
 )
 SELECT (SELECT sum(version) FROM parts), (SELECT sum(hashtext(name)) FROM ({_SCHEMAS}) schemas (name)),
-    sum(hashtext(oid::text || relname || relrowsecurity::text || relforcerowsecurity::text))
+    sum(hashtext(concat_ws(' ', oid, relname, relrowsecurity, relforcerowsecurity, relowner))),
+    CASE WHEN bool_or(relrowsecurity) THEN {_ROLES} END
 FROM pg_catalog.pg_class
 WHERE oid = ANY(ARRAY(SELECT one FROM parts UNION SELECT other FROM parts))"""
 
@@ -217,8 +226,8 @@ def _read_rules(cursor: Any, facts: Facts) -> None:
 
 
 def _read_policies(cursor: Any, facts: Facts, functions: Sequence[Any]) -> None:
-    for table, forced in rows(cursor, _SECURED):
-        facts.policy(table, f"forced: {forced}", ())
+    for table, applies_to in rows(cursor, _SECURED):
+        facts.policy(table, applies_to, ())
     bodies: dict[str, list[str | None]] = {}
     for name, language, _, body in functions:
         bodies.setdefault(short_name(name), []).append(body if language in _READABLE else None)
