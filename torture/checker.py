@@ -203,7 +203,9 @@ def _caught_up_to(read: Read) -> float:
 
 
 def _gravity(findings: list[Finding]) -> int:
-    return 1000 if any(isinstance(each.verdict, Violation) for each in findings) else bool(findings)
+    """Each step outweighs any number of the one below, so a count that was once right is called stale."""
+    wrong = {each.verdict for each in findings if isinstance(each.verdict, Violation)}
+    return 1_000_000 if wrong - {Violation.STALE} else 1000 if wrong else bool(findings)
 
 
 def _is_double_fault(write: Write, faults: Sequence[Fault]) -> bool:
