@@ -43,7 +43,7 @@ def test_threads_missing_one_key_share_one_fill(any_cache, configure, monkeypatc
 
     with ThreadPoolExecutor(READERS) as pool:
         assert set(pool.map(read, range(READERS))) == {person.pk}
-    assert len(seen) == 1 + relation
+    assert len(seen) == 1
 
 
 @pytest.mark.parametrize("relation", [False, True])

@@ -59,7 +59,7 @@ def test_an_overridden_make_key_scopes_entries_and_writes_reach_them_all(any_cac
         Page.objects.filter(pk=page.pk).update(slug=slug)
         for name in "ab":
             with as_tenant(name):
-                for expected in (3, 0):
+                for expected in (2, 0):
                     with queries(expected):
                         assert Page.cache.get(page.pk).slug == Page.cache.get(slug=slug).slug == slug
 
