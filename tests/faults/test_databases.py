@@ -194,7 +194,7 @@ def lagging(replicated, add_alias):
 @pytest.mark.engine("postgresql")
 def test_fills_come_from_the_primary_while_the_replica_lags(lagging, settings):
     settings.DATABASE_ROUTERS = [ReplicaRouter()]
-    for expected in (3, 0):
+    for expected in (2, 0):
         with queries(expected, "primary"), queries(0, "replica"):
             found = Person.cache.get(lagging.pk)
             assert (found.age, found._state.db, len(found.cache.books)) == (1, "replica", 1)
