@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from django.core.exceptions import EmptyResultSet, FullResultSet
-from django.db.models import QuerySet
+from django.db.models import Model, QuerySet
 from django.db.models.manager import ManagerDescriptor
 from django.utils.functional import LazyObject, empty
 
@@ -35,6 +35,14 @@ def instance_state(instance: Any) -> tuple[Any, ...]:
     lists = {name: getattr(each, "_result_cache", each) for name, each in prefetched.items()}
     loaded = (sorted(each.items()) for each in (values, state.fields_cache, lists))
     return (instance._meta.label, state.db, state.adding, *loaded)
+
+
+def loaded_relations(value: Any) -> list[Any]:
+    """What an instance or a queryset has fetched, and keeps out of sight."""
+    if issubclass(type(value), Model):
+        prefetched = vars(value).get("_prefetched_objects_cache", {})
+        return [*value._state.fields_cache.values(), *prefetched.values()]
+    return list(value._result_cache or ()) if issubclass(type(value), QuerySet) else []
 
 
 def queryset_state(queryset: Any) -> tuple[Any, ...]:

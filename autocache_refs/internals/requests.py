@@ -127,7 +127,8 @@ def is_routine(key: str, caller: FrameType, *, cookie: bool) -> bool:
     """Whether Django reads this for every page alike, to no effect or to one that a hit sees to itself."""
     code = caller.f_code
     if cookie and code in _SESSION_MIDDLEWARE:
-        return key == settings.SESSION_COOKIE_NAME
+        # With that setting, any page renews the session of a visitor who has one.
+        return key == settings.SESSION_COOKIE_NAME and not settings.SESSION_SAVE_EVERY_REQUEST
     if caller.f_globals is vars(csrf):
         return key == settings.CSRF_COOKIE_NAME if cookie else key in _CSRF_KEYS
     if code is CommonMiddleware.process_request.__code__:

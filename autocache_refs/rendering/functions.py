@@ -13,6 +13,7 @@ from django.urls import get_script_prefix, get_urlconf
 from django.utils import timezone, translation
 
 from autocache_refs.entries.recording import Recording, Refusal, recording
+from autocache_refs.rendering.arguments import Before
 from autocache_refs.rendering.circumstances import site_variation
 from autocache_refs.rendering.identity import (
     CACHED_FUNCTION,
@@ -20,7 +21,6 @@ from autocache_refs.rendering.identity import (
     NoIdentity,
     definition,
     identity,
-    outline,
 )
 from autocache_refs.rendering.loader import DEFAULT_TIMEOUT, OutputRegion, region_for
 from autocache_refs.rendering.needs import Needs
@@ -46,7 +46,7 @@ class Call(Output[T]):
     ) -> None:
         super().__init__(region, timeout)
         self.name, self.code, self.arguments = name, code, arguments
-        self._outline: Any = None
+        self._before: Before | None = None
 
     def is_off(self) -> bool:
         if self.timeout == 0 and (outer := recording.get()) is not None:
@@ -78,10 +78,10 @@ class Call(Output[T]):
             ) from None
 
     def begin(self) -> None:
-        self._outline = outline(self.arguments)
+        self._before = Before(self.arguments.values())
 
     def require_unchanged_arguments(self) -> None:
-        if outline(self.arguments) != self._outline:
+        if self._before is not None and not self._before.is_unchanged():
             raise Refused("it changed one of its arguments")
 
 

@@ -15,21 +15,35 @@ from weakref import WeakKeyDictionary
 from zoneinfo import ZoneInfo
 
 from django.core.paginator import Page
-from django.db.models import Manager, Model, Prefetch, QuerySet
+from django.db.models import Manager, Model, Prefetch, Q, QuerySet
+from django.db.models.expressions import Combinable
+from django.db.models.fields.files import FieldFile
 from django.http import HttpRequest, QueryDict
 from django.utils.functional import LazyObject, Promise
 
 from autocache_refs.internals.objects import evaluated, instance_state, is_pending, queryset_state
 from autocache_refs.support.keys import digest
 
-_SIMPLE = frozenset(
+SIMPLE = frozenset(
     {type(None), bool, int, float, complex, str, bytes, range, Fraction, decimal.Decimal, uuid.UUID}
     | {datetime.date, datetime.timedelta, datetime.timezone, ZoneInfo, type(...)}
 )
 _CONTAINERS = (list, tuple, dict, set, frozenset)
 # Values in all but name. Subclasses of the first few count with their own attributes.
-_BY_STATE = (*_SIMPLE, *_CONTAINERS, bytearray, datetime.time, PurePath, QueryDict, Prefetch)
-_ANONYMOUS = "django.contrib.auth.models.AnonymousUser"
+_BY_STATE = (
+    *SIMPLE,
+    *_CONTAINERS,
+    bytearray,
+    datetime.time,
+    PurePath,
+    QueryDict,
+    Prefetch,
+    Q,
+    Combinable,
+    FieldFile,
+)
+# By name, since their app may not be installed.
+_OF_AUTH = ("django.contrib.auth.models.AnonymousUser", "django.contrib.auth.context_processors.PermWrapper")
 
 # The attribute by which a cached function leads to the one that it wraps.
 CACHED_FUNCTION = "_autocache_function"
@@ -49,15 +63,6 @@ def identity(value: Any, *, by_state: bool = False) -> str:
         raise NoIdentity(value) from None
 
 
-def outline(value: Any) -> Any:
-    """Enough of the containers in a value to show whether they have been changed."""
-    if isinstance(value, dict):
-        return [(key, outline(each)) for key, each in value.items()]
-    if isinstance(value, list | tuple | set):
-        return list(map(outline, value))
-    return value if type(value) in _SIMPLE else id(value)
-
-
 def _name(named: Any) -> str:
     return f"{named.__module__}.{named.__qualname__}"
 
@@ -75,7 +80,7 @@ class _Speller:
         self.enclosing: dict[int, int] = {}  # the depth of each value that is being spelled
 
     def spell(self, value: Any, by_state: bool) -> str:
-        if type(value) in _SIMPLE:
+        if type(value) in SIMPLE:
             return repr(value)
         if (depth := self.enclosing.get(id(value))) is not None:
             return f"^{depth}"
@@ -86,7 +91,7 @@ class _Speller:
             del self.enclosing[id(value)]
 
     def _each(self, values: Any, by_state: bool) -> list[str]:
-        return [repr(each) if type(each) in _SIMPLE else self.spell(each, by_state) for each in values]
+        return [repr(each) if type(each) in SIMPLE else self.spell(each, by_state) for each in values]
 
     def _compound(self, value: Any, by_state: bool) -> str:
         kind = type(value)
@@ -125,7 +130,7 @@ class _Speller:
             by_state
             or issubclass(kind, _BY_STATE)
             or dataclasses.is_dataclass(kind)
-            or _name(kind) == _ANONYMOUS
+            or _name(kind) in _OF_AUTH
         ):
             return self._state(value)
         raise NoIdentity(value)

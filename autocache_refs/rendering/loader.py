@@ -15,10 +15,12 @@ from autocache_refs.entries.recording import Recording
 from autocache_refs.entries.region import Region
 from autocache_refs.rendering.cache_values import watch_caches
 from autocache_refs.rendering.circumstances import watch_managers
+from autocache_refs.rendering.effects import watch_effects
 from autocache_refs.rendering.needs import Needs
 from autocache_refs.rendering.statements import watch_statements
 from autocache_refs.rendering.threads import watch_threads
 from autocache_refs.rendering.variants import Variants
+from autocache_refs.rendering.witnesses import Witnesses
 from autocache_refs.schema.databases import database_for
 from autocache_refs.schema.options import Mode, Options, overrides
 from autocache_refs.schema.stamps import OUTPUT_TABLE, stamps_of
@@ -87,7 +89,7 @@ class OutputRegion(Region):
         self.stamp = stamps_of(realm, OUTPUT_TABLE).writes
         version = self.store.params.get("VERSION", 1)
         self.prefix = f"{self.store.prefix}{label}:{version}:{realm}:"
-        self.variants = Variants(self.store)
+        self.variants, self.witnesses = Variants(self.store), Witnesses()
         self.loader = OutputLoader(self, ())  # for local hits
 
     def loader_for_call(self) -> OutputLoader:
@@ -116,6 +118,7 @@ def region_for(label: str, backend: str | None, mode: str | None) -> OutputRegio
         watch_statements()
         watch_caches()
         watch_threads()
+        watch_effects()
         watch_managers()
     output_backends.add(alias)
     return OutputRegion(label, alias, chosen)

@@ -89,7 +89,7 @@ def _are_current(store: Store, tokens: dict[str, bytes]) -> bool:
     return store.fetch((), list(tokens)).tokens == list(tokens.values())
 
 
-def _write_stamp(stamp: str) -> str:
+def write_stamp(stamp: str) -> str:
     realm, table, _ = stamp.split(":", 2)
     return f"{realm}:{table}:w"
 
@@ -102,11 +102,11 @@ def shorten(active: Recording) -> Refusal | None:
         if (excess := len(tokens) - store.max_members) <= 0:
             continue
         tables = set()
-        for stamp, count in Counter(map(_write_stamp, tokens)).most_common():
+        for stamp, count in Counter(map(write_stamp, tokens)).most_common():
             if excess > 0 and count > 1:
                 tables.add(stamp)
                 excess -= count - 1
-        narrow = {stamp: token for stamp, token in tokens.items() if _write_stamp(stamp) in tables}
+        narrow = {stamp: token for stamp, token in tokens.items() if write_stamp(stamp) in tables}
         # Taken late, they vouch for what was read only if nothing narrower has changed by then.
         try:
             if not take(active, store, sorted(tables)):

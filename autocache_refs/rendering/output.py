@@ -20,6 +20,7 @@ from autocache_refs.rendering.circumstances import Question, Unanswerable
 from autocache_refs.rendering.loader import OutputLoader, OutputRegion
 from autocache_refs.rendering.needs import Needs, shorten
 from autocache_refs.rendering.variants import Questions
+from autocache_refs.rendering.witnesses import Stamps, Tokens
 from autocache_refs.store.base import Item, StoreError
 from autocache_refs.store.entry import Entry
 from autocache_refs.support.keys import digest
@@ -52,6 +53,7 @@ class Output(ABC, Generic[T]):
         self.active: Recording | None = None
         self.steps: Steps | None = None
         self.loader: OutputLoader | None = None
+        self.witnessed: Tokens = {}
 
     # What each kind supplies.
 
@@ -89,6 +91,10 @@ class Output(ABC, Generic[T]):
 
     def is_same(self, stored: Any, fresh: Any) -> bool:
         return bool(stored == fresh)
+
+    def likely_witnesses(self) -> Stamps:
+        """For a group that has not been rendered yet."""
+        return {}
 
     def begin(self) -> None:
         """Rendering is about to be recorded."""
@@ -158,6 +164,8 @@ class Output(ABC, Generic[T]):
         if self.entry is not None:
             self._report_hit(self.entry)
         elif self.refusal is None and not only:
+            with recorded_by(None):
+                self.witnessed = self.region.witnesses.take(self.group, self.likely_witnesses)
             self.active = Recording(self.region.store)
             self.begin()
         return True
@@ -252,7 +260,11 @@ class Output(ABC, Generic[T]):
         if active.refusal is not None:
             raise Refused(*active.refusal)
         if not active.transactions.issubset(steps.tiers.transactions):
-            raise Refused(*SNAPSHOT)
+            if steps.tiers.transactions:
+                raise Refused(*SNAPSHOT)
+            if objection := self.region.witnesses.objection(self.group, self.witnessed, active):
+                raise Refused(*objection)
+            active.transactions.clear()
         self.questions = tuple(sorted(self.questions_asked(active)))
         if len(self.questions) > MAX_QUESTIONS:
             raise Refused("it varies on too much", str(len(self.questions)))

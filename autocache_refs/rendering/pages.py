@@ -19,6 +19,7 @@ from autocache_refs.rendering.output import Output, Refused
 from autocache_refs.rendering.page_options import misplaced_behind, page_options
 from autocache_refs.rendering.release import release
 from autocache_refs.rendering.visits import Visit, watch_visits
+from autocache_refs.rendering.witnesses import Stamps, for_atomic_requests
 from autocache_refs.support.keys import digest
 from autocache_refs.support.resets import until_reset
 
@@ -103,6 +104,9 @@ class Page(Output[Any]):
         if question == _TIME_ZONE:
             return str(timezone.get_current_timezone())
         return super().ask(question)
+
+    def likely_witnesses(self) -> Stamps:
+        return for_atomic_requests(self.region.store)
 
     def begin(self) -> None:
         assert self.active is not None

@@ -35,10 +35,22 @@ def release() -> str:
     # Of this package's own settings, only these have a bearing on what is shown.
     chosen["AUTOCACHE"] = _plain([config().REFERENCES, config().VARY])
     engines: Any = settings.TEMPLATES
-    templates = [Path(each) for engine in engines for each in engine.get("DIRS", ())]
+    templates = [Path(each) for engine in engines for each in _template_folders(engine)]
     others = (*templates, *map(Path, settings.LOCALE_PATHS), *_manifest())
     files = [*map(_code, _code_roots()), *(_contents(each, _everything(each)) for each in others)]
     return digest(repr((sorted(chosen.items()), _distributions(), files)), 8)
+
+
+def _template_folders(engine: Any) -> Iterator[Any]:
+    yield from engine.get("DIRS", ())
+    waiting = list(engine.get("OPTIONS", {}).get("loaders", ()))
+    while waiting:
+        loader = waiting.pop()
+        if isinstance(loader, list | tuple) and len(loader) > 1 and isinstance(loader[1], list | tuple):
+            if loader[0] == "django.template.loaders.filesystem.Loader":
+                yield from loader[1]
+            else:
+                waiting += loader[1]
 
 
 def _matters(name: str) -> bool:
