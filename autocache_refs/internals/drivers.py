@@ -37,6 +37,10 @@ class Observer(Protocol):
     def running_below(self, sql: Any, params: Any = None) -> AbstractContextManager[object]: ...
 
 
+# Told of SQL that reaches a driver and may not have been seen, with the connection's observer.
+eavesdroppers: list[Callable[[Any, Any], None]] = []
+
+
 def muting(observer: Observer, function: Callable[..., Any]) -> Callable[..., Any]:
     def muted(*args: Any) -> Any:
         observer.muted += 1
@@ -109,6 +113,9 @@ def _sending(original: Any, driver_of: Callable[[Any], Any]) -> Any:
     """Wraps a method whose first argument is SQL."""
 
     def send(self: Any, sql: Any = None, /, *args: Any, **kwargs: Any) -> Any:
+        if eavesdroppers and (observer := _observer(driver_of(self))) is not None:
+            for eavesdropper in eavesdroppers:
+                eavesdropper(observer, kwargs.get("query", sql))
         kind = type(sql)
         if (kind is str and sql.startswith(_ORDINARY)) or (kind is bytes and sql.startswith(_ORDINARY_BYTES)):
             return original(self, sql, *args, **kwargs)

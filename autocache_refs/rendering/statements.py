@@ -2,12 +2,15 @@
 
 import functools
 import re
+import sys
+from traceback import walk_stack
 from typing import Any
 
 from django.apps import apps
 from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.entries.recording import FAILED, UNVOUCHED, Recording, Refusal, recorded_by, recording
+from autocache_refs.internals.drivers import eavesdroppers
 from autocache_refs.internals.errors import on_database_error
 from autocache_refs.reading.sql import analyse
 from autocache_refs.schema.catalogue import why_uncacheable
@@ -25,6 +28,7 @@ from autocache_refs.writing.tracker import Tracker, onlookers
 _CLOCK = frozenset({"NOW", "CURRENT_TIMESTAMP", "STATEMENT_TIMESTAMP", "STRFTIME"})
 # A quoted name that is neither a column nor an alias.
 _quoted = re.compile(r"""(?<!\.)(?<! as )["`]([^"`\s]+)["`]""").findall
+_words = re.compile(r"\w+").findall
 # These read no table. What they choose for later queries is among the output's circumstances.
 _sets_state = re.compile(
     r"\s*(?:set|reset|select\s+set_config\s*\((?!.*\b(?:from|select)\b))", re.I | re.S
@@ -47,6 +51,18 @@ def _on_statement(tracker: Tracker, sql: Any) -> None:
     finally:
         if refusal is not None:
             active.refuse(refusal)
+
+
+def _on_driver_statement(tracker: Tracker, sql: Any) -> None:
+    """Backends use the driver too, to set a connection up, but not for a model's table."""
+    active = recording.get()
+    if active is None or active.refusal is not None:
+        return
+    if any(frame.f_code is Tracker.__call__.__code__ for frame, _ in walk_stack(sys._getframe(1))):
+        return  # it came through Django, and has been accounted for
+    text = text_of(sql, tracker.connection)
+    if not _model_tables().isdisjoint([*_words(text.lower()), *_quoted(text.lower())]):
+        active.refuse(Refusal("it sent SQL on the driver's own connection", text[:200]))
 
 
 def _account_for(sql: str, tracker: Tracker, active: Recording) -> Refusal | None:
@@ -110,4 +126,5 @@ def _on_error() -> None:
 @functools.cache
 def watch_statements() -> None:
     onlookers.append(_on_statement)
+    eavesdroppers.append(_on_driver_statement)
     on_database_error(_on_error)

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections import UserList, defaultdict
+from contextlib import closing
 
 import django
 import pytest
 from django.contrib.auth.context_processors import PermWrapper
 from django.contrib.auth.models import Permission, User
 from django.core import mail
+from django.db import connection
 from django.db.models import F, FileField, Q
 from django.db.models.fields.files import FieldFile
 from django.template.response import TemplateResponse
@@ -133,3 +135,28 @@ def test_a_deploy_that_changes_a_loaders_own_folder(each_store, serve, settings,
         (tmp_path / "page.html").write_text(version)
         settings.TEMPLATES = [{"BACKEND": settings.TEMPLATES[0]["BACKEND"], "OPTIONS": {"loaders": loaders}}]
         assert get(page).text == get(page).text == version
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT COUNT(*) FROM testapp_person",
+        "select name from testapp_person",
+        "UPDATE testapp_person SET age = 1",
+    ],
+)
+def test_sql_sent_straight_to_the_driver(each_store, serve, sql):
+    def view(request):
+        connection.ensure_connection()
+        with closing(connection.connection.cursor()) as cursor:
+            cursor.execute(sql)
+
+    page = serve(view)
+    assert [reason(get(page)) for _ in range(2)] == ["it sent SQL on the driver's own connection"] * 2
+
+
+def test_another_execute_wrapper_is_no_obstacle(each_store, serve):
+    page = serve(lambda request: len(list(Book.objects.iterator())))
+    with connection.execute_wrapper(lambda execute, *statement: execute(*statement)):
+        get(page)
+    assert is_hit(get(page))
