@@ -9,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from django.apps import apps
 from django.conf import settings as django_settings
-from django.core.cache import caches
+from django.core.cache import caches, close_caches
 from django.core.management import call_command
+from django.core.signals import request_finished
 from django.db import connections, transaction
 from django.test.utils import setup_databases, teardown_databases
+from django_valkey.base import close_async_caches
 
 import autocache_refs.store.redis.store  # noqa: F401  (so that `clock` finds it, and it never imports a fake)
 from autocache_refs.support.resets import reset
@@ -22,6 +24,11 @@ from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for, django_redis
 from tests.support.clock import Clock
 from tests.support.processes import Process
 from tests.support.servers import MemcachedServer, RedisServer, missing
+
+# Importing django-valkey adds an async receiver, with which no later test could finish a request
+# beside Playwright's event loop.
+request_finished.disconnect(close_async_caches)
+request_finished.connect(close_caches)
 
 
 def pytest_report_header():

@@ -56,7 +56,9 @@ def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) ->
     name = short_name(write.table)
     named = watched_by_name().get(name, ())
     if len(named) == 1 and named[0].name == write.table and catalogue.is_inert(name):
-        return [by_row(write, named[0], realm)]
+        change = by_row(write, named[0], realm)
+        change.write = write
+        return [change]
     reach = catalogue.reach(name, _kinds(write, catalogue.facts.referenced.get(name, ())))
     others = _by_functions(sql, catalogue)
     plain = not (reach.intercepted or others)  # a function in the statement may run though no row matches

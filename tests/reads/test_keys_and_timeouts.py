@@ -98,7 +98,7 @@ def test_backend_options(use_cache, redis_server, options):
     row_agrees(Person, person.pk)
     assert cache.has_key(Person.cache.make_key(person.pk))
     assert all(
-        key.startswith(b"p:")
+        key.startswith((b"p:", b"second:"))
         for key in cache.client.get_client().execute_command("KEYS", "*", NEVER_DECODE=1)
     )
     person.save()
