@@ -9,6 +9,9 @@ from django.contrib.contenttypes.models import ContentType
 from django.db import connections
 
 import autocache_refs
+from autocache_refs.operations.following.publication import sources
+from autocache_refs.schema.catalogue.facts import short_name
+from autocache_refs.schema.catalogue.graph import Names
 from tests.following.support import ALIAS, cached, is_hit, verdict
 from tests.support.servers import wait_for
 from tests.testapp.models import (
@@ -201,6 +204,19 @@ def test_a_view_over_a_table_that_has_no_model(outside):
     assert cached(read) == ["a"]
     outside.write("UPDATE under SET text = 'o'")
     assert read() == ["b"]
+    outside.run('ALTER TABLE under RENAME TO "Über"; ALTER PUBLICATION autocache DROP TABLE "Über"')
+    surveyed(outside)
+    cached(read)
+    outside.write("UPDATE \"Über\" SET text = 'p'")
+    assert read() == ["c"]
+
+
+@pytest.mark.parametrize("name", ["Ärger", "книга" * 8, "x" * 61 + "書"])
+def test_a_table_is_found_under_the_name_that_the_server_gave_it(outside, name):
+    outside.run(f'CREATE TABLE "{name}" ()')
+    ((stored,),) = outside.run("SELECT %s::name::text", [name])
+    assert [each.name for each in sources(connections[ALIAS], [short_name(name)])] == [stored]
+    assert Names([short_name(stored)]).mentioned_in(f'DELETE FROM "{name}"') == {short_name(name)}
 
 
 def test_a_tenant_schema_made_later(outside):
@@ -243,6 +259,21 @@ def test_tables_that_cannot_be_followed_are_not_cached(outside):
     assert list(map(cached, reads)) == [[1], []]
     outside.write("UPDATE testapp_leaf SET tree_id = 2")
     assert reads[0]() == [2]
+
+
+def test_the_remedy_for_somebody_elses_table_keeps_it_writable(outside):
+    outside.run(
+        "ALTER TABLE testapp_tag OWNER TO postgres, REPLICA IDENTITY DEFAULT;"
+        "ALTER PUBLICATION autocache DROP TABLE testapp_tag;"
+        "CREATE PUBLICATION theirs FOR TABLE testapp_tag (id)"
+    )
+    reason = wait_for(lambda: dict(verdict().unfollowed).get("testapp_tag"))
+    try:
+        outside.run(reason.split("`")[1])
+        outside.run("DELETE FROM testapp_tag WHERE false")
+        wait_for(lambda: "testapp_tag" not in dict(verdict().unfollowed))
+    finally:
+        outside.run("DROP PUBLICATION theirs; ALTER TABLE testapp_tag OWNER TO site")
 
 
 def test_a_publication_that_is_somebody_elses(outside):

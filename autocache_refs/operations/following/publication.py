@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from django.db import Error, IntegrityError, OperationalError, ProgrammingError
 
 from autocache_refs.operations.following.server import SetupError, run
+from autocache_refs.schema.catalogue.facts import short_name
 
 PUBLICATION = "autocache"
 GUARD = "autocache_guard"
@@ -40,7 +41,7 @@ JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_catalog.pg_publication p ON p.pubname = '{PUBLICATION}'
 LEFT JOIN pg_catalog.pg_publication_rel r ON r.prpubid = p.oid AND r.prrelid = c.oid
 WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f') AND c.relpersistence <> 't' AND c.oid >= 16384
-    AND lower(c.relname) = ANY(%s)"""
+    AND (lower(c.relname) = ANY(%s) OR c.relname ~ '[^ -~]')"""
 
 # It must not break anybody's DDL, whatever goes wrong in it. A namesake is dropped, since one that was
 # replaced would still belong to whoever had made it.
@@ -98,9 +99,10 @@ class Source(NamedTuple):
         if not self.publishable:
             return f"{self.sql_name} cannot have the replica identity FULL, and has no other."
         if not self.owned:
+            identify = f"ALTER TABLE {self.sql_name} REPLICA IDENTITY FULL; " if self.may_be_full else ""
             return (
-                f"{role} does not own {self.sql_name}. As its owner, run `ALTER TABLE {self.sql_name} "
-                f"REPLICA IDENTITY FULL; ALTER PUBLICATION {PUBLICATION} ADD TABLE ONLY {self.sql_name}`."
+                f"{role} does not own {self.sql_name}. As its owner, run "
+                f"`{identify}ALTER PUBLICATION {PUBLICATION} ADD TABLE ONLY {self.sql_name}`."
             )
         return f"{self.sql_name} is yet to be published, which needs a moment's lock on it."
 
@@ -124,7 +126,9 @@ def sources(connection: Any, names: list[str]) -> list[Source]:
         listed=_LISTED if filters else "false",
         unfiltered="r.prqual IS NULL AND r.prattrs IS NULL" if filters else "true",
     )
-    return [Source(*row) for row in run(connection, sql, [names])]
+    # The server lowers only the ASCII letters of a name, so it sends every name that has others.
+    found, wanted = (Source(*row) for row in run(connection, sql, [names])), set(names)
+    return [source for source in found if short_name(source.name) in wanted]
 
 
 def repair(connection: Any, source: Source, role: str) -> str | None:

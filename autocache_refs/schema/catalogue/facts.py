@@ -19,7 +19,7 @@ Event = tuple[str, str]  # a name, and what happens to it
 
 @lru_cache(maxsize=8192)
 def short_name(name: str) -> str:
-    return bare_name(name)[:63]  # PostgreSQL ignores the rest
+    return bare_name(name).encode()[:63].decode(errors="ignore")  # PostgreSQL ignores the other bytes
 
 
 @dataclass

@@ -60,7 +60,8 @@ class Names:
 
     def __init__(self, names: Iterable[str]) -> None:
         self.all = frozenset(names)
-        self._odd = [name for name in self.all if not _is_word(name) or len(name) == 63]
+        # A name that was cut to 63 bytes may also have lost three of a character that did not fit.
+        self._odd = [name for name in self.all if not _is_word(name) or len(name.encode()) >= 60]
 
     def mentioned_in(self, sql: str) -> set[str]:
         if not self.all:
