@@ -39,6 +39,7 @@ class Loader(ABC):
     def __init__(self, region: Region, databases: Sequence[Database]) -> None:
         self.region, self.databases = region, databases
         self.store, self.partition = region.store, region.partition
+        self.max_lag = region.store.config.LOCAL_MAX_LAG
         self.aliases = tuple(database.alias for database in databases)
 
     @abstractmethod

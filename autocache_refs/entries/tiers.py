@@ -27,21 +27,20 @@ def local_entry(loader: Loader, key: str, name: str, started: float | None = Non
     Alone, this is the whole of a fast hit, and declines whenever a transaction would have to be
     considered. `Tiers` considers it, and says when its read `started`.
     """
-    partition, store, now = loader.partition, loader.store, monotonic()
+    partition, now = loader.partition, monotonic()
     if partition is None:
         return None
     if started is None:
         if writers or observers:
             return None
         for alias in loader.aliases:
-            if now >= store.trusted_until.get(alias, 0):
+            if now >= loader.store.trusted_until.get(alias, 0):
                 return None
-        started = now
     scope, synced_at = current_scope.get(), partition.tier.synced_at
-    since = started if scope is None or started < scope.since else scope.since
-    if (synced_at <= since or now - synced_at >= store.config.LOCAL_MAX_LAG) and not (
-        key in partition.slots and _catch_up(loader, now)
-    ):
+    if (
+        ((scope is None or synced_at <= scope.since) and (started is None or synced_at <= started))
+        or now - synced_at >= loader.max_lag
+    ) and not (key in partition.slots and _catch_up(loader, now)):
         return None
     entry = partition.get(key, now)
     if entry is None or entry.name != name or entry.fingerprint != loader.fingerprint:
@@ -71,8 +70,9 @@ def _catch_up(loader: Loader, now: float) -> bool:
     may_block()
     store = loader.store
     trusted = store.trusted_until
-    if not all(database.is_behind(connections[database.alias]) for database in loader.databases):
-        return False
+    for database in loader.databases:
+        if not database.is_behind(connections[database.alias]):
+            return False
     try:
         store.fetch((), ())
     except StoreError:
