@@ -156,7 +156,12 @@ def test_bookkeeping_keys_all_expire(on_redis):
     row_agrees(Person, 10**9)
     book.author.delete()
     lasting = {key.decode() for key in on_redis.client.scan_iter() if on_redis.client.ttl(key) < 0}
-    assert {key.split(":autocache:")[1].split(":")[0] for key in lasting} <= {"journal", "totals"}
+    assert {key.split(":autocache:")[1].split(":")[0] for key in lasting} <= {
+        "journal",
+        "totals",
+        "catalogue",
+    }
+    assert len(lasting) <= 6  # one of each, for each of the two aliases
 
 
 def test_the_record_is_part_of_the_writers_transaction(own_redis, cached_person, elsewhere):

@@ -183,7 +183,7 @@ def test_after_a_connection_is_lost_in_a_transaction(person):
         set_age(person, 1)
         assert age_of(person) == 1
         connection.close()
-        with pytest.raises(Error):
+        with pytest.raises((Error, connection.Database.Error)):  # the ORM lets the driver's own through
             Person.cache.get(10**9)
     row_agrees(Person, person.pk)
     set_age(person, 2)
