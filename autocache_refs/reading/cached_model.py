@@ -75,6 +75,8 @@ class CachedModel:
             (entry,) = read_entries(loader, [Read(pk, name, key)])
         else:
             self.counters.local_hits += 1
+            if (instance := loader.copy_only(entry, loader.db)) is not None:
+                return instance
         instances = loader.build((entry,), loader.db)
         if len(instances) == 1:
             return instances[0]

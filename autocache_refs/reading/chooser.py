@@ -56,10 +56,19 @@ class LoaderChooser:
         self.off = region.off or self.model._meta.apps is not apps
         self.off = self.off or not queries.is_transparent(manager)
         self._loaders: dict[Any, ModelLoader | None] = {}
+        self._usual: ModelLoader | None = None  # with no router, tenant or manager to ask
         self._varied: Recent[ModelLoader] = Recent(MAX_VARIED)
 
     def loader(self, using: str | None, instance: Model | None = None) -> Any:
         """None if the ORM is to answer."""
+        if (
+            using is None is instance
+            and (loader := self._usual) is not None
+            and DEFAULT_DB_ALIAS in plain
+            and loader.db_settings["NAME"] == loader.db_name
+            and not bypassing.get()
+        ):
+            return loader
         if self.off or bypassing.get():
             return None
         if self.needs_thread:
@@ -80,6 +89,8 @@ class LoaderChooser:
             reset()  # the alias now names another database
             return None
         if loader.db in plain and loader.database.alias in plain:
+            if not self.needs_thread and loader.db == loader.database.alias == DEFAULT_DB_ALIAS:
+                self._usual = loader
             return loader
         if not (state := shared_state(loader.db, loader.database.alias)):
             return None if state is None else loader

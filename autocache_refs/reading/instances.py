@@ -114,6 +114,25 @@ class Builder:
                 instances.append(instance)
         return instances
 
+    def copy_only(self, entry: Entry, db: str) -> Any:
+        """`build`, without its loops, for an entry of one row that has been built before. Otherwise None."""
+        templates = entry.decoded
+        if (
+            not templates
+            or len(templates) > 1
+            or ((pre_init.receivers or post_init.receivers) and self._has_receivers())
+        ):
+            return None
+        template, mutable = templates[0]
+        instance = _new(self.model)
+        instance.__dict__ = attributes = template.copy()
+        attributes["_state"] = state = _new(ModelState)
+        state.adding = False
+        state.db = db
+        for name, copy in mutable:
+            attributes[name] = copy()
+        return instance
+
     def _convert(self, rows: list[Row]) -> list[list[Any]]:
         return convert(rows, self.columns, connections[self.primary], self.steps)
 

@@ -32,7 +32,7 @@ class ModelLoader(Loader):
         super().__init__(selection.region, [selection.database])
         self.selection, self.database, self.stamps = selection, selection.database, selection.stamps
         self.fields, self.tables = fields, selection.tables
-        self.db, self.build = selection.db, selection.build
+        self.db, self.build, self.copy_only = selection.db, selection.build, selection.copy_only
         self.suffix, self.fingerprint = suffix + selection.key_suffix, selection.fingerprint + suffix
         self.write_stamps: list[str] = [*self.stamps.writes, *selection.joined]
         self.db_settings = connections.settings[self.database.alias]

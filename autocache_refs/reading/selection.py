@@ -75,7 +75,8 @@ class Selection:
         self.tables = [*self.stamps.tables, *self.joined_tables]
         self.pk_positions = [compiled.position(field) for field in queryset.model._meta.pk_fields]
         if queries.selects_only_fields(queryset):
-            self.build = _builder(queryset.model, database.alias).build  # type: ignore[method-assign]
+            builder = _builder(queryset.model, database.alias)
+            self.build, self.copy_only = builder.build, builder.copy_only  # type: ignore[method-assign]
         else:
             self._known = Columns(compiled.compiler)
 
@@ -88,6 +89,9 @@ class Selection:
                 require_watched(table, backend)
                 found.append(table)
         return found
+
+    def copy_only(self, entry: Entry, db: str) -> Any:
+        return None
 
     def build(self, entries: Iterable[Entry], db: str) -> list[Any]:
         """The instances of all these entries, in one list."""

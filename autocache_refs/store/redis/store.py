@@ -69,11 +69,11 @@ class RedisStore(RedisAccess):
     @guarded()
     def fetch(self, keys: Sequence[str], stamps: Sequence[str]) -> Fetched:
         """Also catches the local tier up, so with no arguments that is all it does."""
+        if not (keys or stamps):
+            return Fetched([], [], self._run_caught_up([])[1])
         stamp_keys = [self.prefix + stamp for stamp in stamps]
-        groups = self.topology.groups([*keys, *stamp_keys]) if keys or stamps else []
+        groups = self.topology.groups([*keys, *stamp_keys])
         replies, ticket = self._run_caught_up([(group[0], (b"MGET", *group)) for group in groups])
-        if not groups:
-            return Fetched([], [], ticket)
         values, tokens = by_key(groups, replies)
         return Fetched([values[key] for key in keys], [tokens[key] for key in stamp_keys], ticket)
 

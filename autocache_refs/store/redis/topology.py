@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
 from autocache_refs.store.base import Crowded, Refused
@@ -25,6 +26,9 @@ def checked(reply: Reply) -> Any:
     return value
 
 
+_call_of = itemgetter(1)
+
+
 def by_key(groups: list[list[str]], replies: list[Reply]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each key's value, and that value again where it is a token of the server that answered."""
     values: dict[str, Any] = {}
@@ -46,6 +50,24 @@ def exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[R
         if not any(isinstance(error, (Retry, node.driver.ConnectionError)) for node in batches):
             raise
     return _exchange(batches, urgent)
+
+
+def _ask(node: Node, calls: list[Call]) -> list[Reply]:
+    """An exchange with one node, and no replicas to wait for. Every hit outside a request makes one."""
+    link = None
+    try:
+        link = node.borrow(False)
+        link.send(calls)
+        replies = list(zip(link.receive(), repeat(link.incarnation)))
+    except Crowded:
+        raise
+    except BaseException:
+        if link is not None:
+            node.pool.discard(link)
+        node.forget_links()
+        raise
+    node.pool.give_back(link)
+    return replies
 
 
 def _exchange(batches: dict[Node, list[Call]], urgent: bool) -> dict[Node, list[Reply]]:
@@ -127,7 +149,13 @@ class Topology:
 
     def run(self, jobs: Sequence[Job], urgent: bool = False) -> list[Reply]:
         if self.single:
-            return exchange({self.node: [call for _, call in jobs]}, urgent)[self.node]
+            node, calls = self.node, list(map(_call_of, jobs))
+            if urgent:
+                return exchange({node: calls}, True)[node]
+            try:
+                return _ask(node, calls)
+            except (Retry, node.driver.ConnectionError):
+                return _ask(node, calls)
         nodes = [self.node_for(key) for key, _ in jobs]
         batches: dict[Node, list[Call]] = {}
         for node, (_, call) in zip(nodes, jobs, strict=True):
