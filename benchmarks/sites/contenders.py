@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from django.apps import AppConfig
+
 SITES = {"wagtail": "bakery", "oscar": "shop"}
 TITLES = {
     "orm": "ORM",
     "cachalot": "django-cachalot",
     "cacheops": "django-cacheops",
+    "controllers": "a controller on every model",
     "automatic": "automatic queries",
     "pages": "automatic queries and pages",
     "django": "Django's cache middleware",
@@ -16,6 +19,17 @@ PEERS = ("cachalot", "cacheops")
 OURS = ("automatic", "pages", "fragments")
 QUERY_CACHES = (*PEERS, *OURS)
 PAGE_MIDDLEWARE = "autocache_refs.middleware.PageCacheMiddleware"
+
+
+class Controllers(AppConfig):
+    name, label = "benchmarks.sites", "controllers"
+
+    def ready(self) -> None:
+        from autocache_refs import RelatedCacheController, register
+
+        for model in self.apps.get_models():
+            if not hasattr(model, "cache"):
+                register(model, RelatedCacheController())
 
 
 def adopt(contender: str, settings: dict[str, Any]) -> None:
@@ -29,6 +43,8 @@ def adopt(contender: str, settings: dict[str, Any]) -> None:
     if contender in OURS:
         apps.append("autocache_refs")
         settings["AUTOCACHE"] = {"MODELS": {"*": {"automatic": True}}}
+    if contender == "controllers":
+        apps += ["autocache_refs", f"{__name__}.Controllers"]
     if contender == "pages":
         middleware.insert(0, PAGE_MIDDLEWARE)
     if contender == "fragments":

@@ -49,7 +49,7 @@ class Run:
 
     @property
     def whole_sites(self) -> list[Worker]:
-        return [worker for name, worker in self.workers.items() if name != "fragments"]
+        return [worker for name, worker in self.workers.items() if name not in ("fragments", "controllers")]
 
     @property
     def query_caches(self) -> list[Worker]:
@@ -63,7 +63,7 @@ class Run:
             return SERVED_PAGE in self.script["pages"] and bool(self.among(*SERVED))
         if phase in ("write", "cold"):
             return bool(self.query_caches)
-        return phase == "stale" or bool(self.whole_sites)
+        return phase == "stale" or bool(self.whole_sites or (phase == "warm" and self.among("controllers")))
 
     def warm_up(self) -> None:
         with ThreadPoolExecutor(2) as pool:
@@ -88,8 +88,9 @@ class Run:
 
 
 def warm(run: Run) -> dict[str, Any]:
-    before = {worker.name: worker("views_counted") for worker in run.whole_sites}
-    samples = run.take_turns(run.whole_sites, "visit", run.rounds)
+    workers = [worker for name, worker in run.workers.items() if name != "fragments"]
+    before = {worker.name: worker("views_counted") for worker in workers}
+    samples = run.take_turns(workers, "visit", run.rounds)
     return {
         "samples": samples,
         "views_made": run.rounds * len(VISITORS) * len(run.script["counted"]),
@@ -147,7 +148,8 @@ def gunicorn(run: Run) -> dict[str, dict[str, list[float]]]:
 def stale(run: Run) -> dict[str, Any]:
     """Nothing here is timed, so two contenders go at once."""
     # The ORM alone checks the comparison itself, which is not worth its time in every run.
-    workers = {name: worker for name, worker in run.workers.items() if name != "orm"} or run.workers
+    workers = {name: worker for name, worker in run.workers.items() if name not in ("orm", "controllers")}
+    workers = workers or run.workers
     with ExitStack() as stack, ThreadPoolExecutor(2) as pool:
         idle: SimpleQueue[Worker] = SimpleQueue()
         for _ in range(min(2, len(workers))):
