@@ -39,10 +39,7 @@ def spelled_otherwise():
     if ENGINE == "sqlite":
         folder, name = os.path.split(settings["NAME"])
         return {"NAME": f"file:{folder}/./{name}?mode=rw"}
-    return {
-        "PORT": "" if settings["PORT"] in (3306, 5432) else settings["PORT"],
-        "HOST": settings["HOST"].upper(),
-    }
+    return {"PORT": "", "OPTIONS": {**settings.get("OPTIONS", {}), "port": settings["PORT"]}}
 
 
 def by_another_route():
