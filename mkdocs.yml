@@ -1,5 +1,5 @@
 site_name: django-autocache-refs
-site_description: A Django model cache that is never stale
+site_description: A Django cache that is never stale
 
 theme:
   name: material

@@ -1,4 +1,4 @@
-"""A Django model cache that is never stale."""
+"""A Django cache that is never stale."""
 
 from autocache_refs.controllers import CacheController, RelatedCacheController, register
 from autocache_refs.fields import CachingForeignKey
