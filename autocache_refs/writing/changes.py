@@ -106,6 +106,11 @@ def by_row(write: OrmWrite, table: Table, realm: str) -> Change:
         if (identity := identity_of_prepared(table.key, row, connection)) is None:
             return Change(table)
         stamps.add(names.row(identity))
+    if write.inserts and not write.upserts:
+        # The cache may still hold an earlier row of that pk, if it was deleted from outside Django.
+        given = zip(*(write.assigned(column) or () for column in columns), strict=False)
+        identities = (identity_of_prepared(table.key, row, connection) for row in given if None not in row)
+        stamps.update(names.row(identity) for identity in identities if identity is not None)
     for column, link_column in table.companions:
         if write.assigned(column) != [] and write.assigned(link_column) == []:
             return Change(table, None, rows)  # it adds to the list of a parent that it does not name

@@ -345,3 +345,25 @@ CASCADE = {
     "mysql": (_TRIGGER, "DROP TRIGGER falls"),
     "sqlite": (_TRIGGER, "DROP TRIGGER falls"),
 }
+
+
+@pytest.mark.parametrize(
+    "insert",
+    [
+        lambda tag: tag.save(force_insert=True),
+        lambda tag: m.Tag.objects.bulk_create([tag]),
+        lambda tag: m.Tag.objects.bulk_create([tag], ignore_conflicts=True),
+    ],
+    ids=["create", "bulk_create", "ignoring conflicts"],
+)
+def test_an_insert_replaces_a_row_that_was_deleted_from_outside(insert):
+    TagFactory(pk=501, name="old"), TagFactory(pk=502)
+    m.Tag.cache.get_many([501, 502])
+    connection.connection.cursor().execute("DELETE FROM testapp_tag WHERE id = 501")
+    assert m.Tag.cache.get(501).name == "old"
+
+    insert(m.Tag(pk=501, name="new"))
+
+    assert m.Tag.cache.get(501).name == "new"
+    with queries(0):
+        m.Tag.cache.get(502)
