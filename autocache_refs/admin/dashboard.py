@@ -16,6 +16,7 @@ from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 from django.views.decorators.http import require_POST, require_safe
 
+from autocache_refs.admin.permissions import ReadOnly
 from autocache_refs.models import PendingInvalidation
 from autocache_refs.operations.passes import pks_of
 from autocache_refs.operations.query_totals import MAX_STRUCTURES, query_totals
@@ -114,7 +115,7 @@ def _warm(model: Any) -> Outcome:
 
 
 @admin.register(PendingInvalidation)
-class DashboardAdmin(ModelAdmin):
+class DashboardAdmin(ReadOnly, ModelAdmin):
     """The model lends its permissions and its place in the index. Its rows cannot be edited."""
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
@@ -122,15 +123,6 @@ class DashboardAdmin(ModelAdmin):
 
     def has_operate_permission(self, request: HttpRequest) -> bool:
         return self.has_view_permission(request) and request.user.has_perm("autocache_refs.operate_cache")
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
-    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
 
     def get_urls(self) -> list[URLPattern]:
         def route(pattern: str, view: Any, name: str, **arguments: Any) -> URLPattern:

@@ -14,6 +14,7 @@ from django.shortcuts import redirect
 from django.template.response import TemplateResponse
 from django.urls import path
 
+from autocache_refs.admin.permissions import ReadOnly
 from autocache_refs.references.api.inputs import MAX_ITEMS
 from autocache_refs.references.api.routing import Refused
 from autocache_refs.references.conf import options
@@ -58,7 +59,7 @@ def _comparison(change: QueuedChange) -> dict[str, Any]:
 
 
 @admin.register(QueuedChange)
-class QueuedChangeAdmin(ModelAdmin):
+class QueuedChangeAdmin(ReadOnly, ModelAdmin):
     list_display = ["id", "model_name", "category", "operation", "status", "requested_username"]
     list_display += ["requested_at", "batch"]
     list_display_links = ["id", "model_name"]
@@ -78,15 +79,6 @@ class QueuedChangeAdmin(ModelAdmin):
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return super().has_view_permission(request, obj) or keys.APPROVER in keys.roles_of(request.user)
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
-    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
 
     def has_decide_permission(self, request: HttpRequest) -> bool:
         return keys.APPROVER in keys.roles_of(request.user) and ModelReferenceManager().supports_writes()

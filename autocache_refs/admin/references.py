@@ -15,6 +15,7 @@ from django.utils.html import format_html
 from django.utils.http import urlencode
 from django.utils.text import Truncator
 
+from autocache_refs.admin.permissions import ReadOnly
 from autocache_refs.admin.uploads import Uploads
 from autocache_refs.references.conf import SETTING, options
 from autocache_refs.references.database import rows
@@ -253,7 +254,7 @@ class ReferenceAdmin(ShowsRecords, ModelAdmin):
 
 
 @admin.register(AuditEvent)
-class AuditEventAdmin(ModelAdmin):
+class AuditEventAdmin(ReadOnly, ModelAdmin):
     list_display = [*EVENT_COLUMNS, "summary"]
     list_filter = ["operation", "domain", "category", "created_at"]
     search_fields = ["model_name", "logical_user_id", "request_id"]
@@ -263,15 +264,6 @@ class AuditEventAdmin(ModelAdmin):
 
     class Media:
         css = STYLES
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
-    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
 
     @admin.display(description="fields changed")
     def summary(self, event: AuditEvent) -> str:
