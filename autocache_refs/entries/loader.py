@@ -1,5 +1,6 @@
 """What each kind of entry supplies: a key, and a way to load a value and name its stamps."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -53,6 +54,10 @@ class Loader(ABC):
     @abstractmethod
     def load(self, reads: list[Read], fill: Fill) -> list[list[Row]]:
         """Each read's rows. Completes its stamps, taking each before the query that it vouches for."""
+
+    def copy_for(self, read: Read) -> int:
+        spread = self.store.spread
+        return zlib.crc32(read.name.encode()) % spread if spread > 1 else 0
 
     def accepts(self, read: Read, entry: Entry) -> bool:
         return entry.name == read.name and entry.fingerprint == self.fingerprint

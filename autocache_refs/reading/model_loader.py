@@ -1,6 +1,5 @@
 """What the loaders of rows and of lists have in common."""
 
-import zlib
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -67,10 +66,6 @@ class ModelLoader(Loader):
 
     @abstractmethod
     def query(self, reads: list[Read], fill: Fill, connection: Any) -> list[list[Row]]: ...
-
-    def copy_for(self, read: Read) -> int:
-        spread = self.store.spread
-        return zlib.crc32(read.name.encode()) % spread if spread > 1 else 0
 
     @abstractmethod
     def locate(self, subject: Any) -> tuple[str, str]:

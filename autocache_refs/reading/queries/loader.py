@@ -1,6 +1,5 @@
 """One query with its values, and how its entry is loaded."""
 
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from time import perf_counter
@@ -73,8 +72,7 @@ class QueryLoader(Loader):
             raise Uncacheable("its controller's make_key() takes nothing but primary keys") from None
 
     def prepare(self, read: Read) -> None:
-        spread = self.store.spread
-        read.stamps = self.narrowing.certain(zlib.crc32(self.name.encode()) % spread if spread > 1 else 0)
+        read.stamps = self.narrowing.certain(self.copy_for(read))
 
     def extra_stamps(self) -> Sequence[str]:
         return self.narrowing.possible()
