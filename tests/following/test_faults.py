@@ -121,6 +121,38 @@ def test_it_outlasts_both_servers(ann, outside, start_follower, server, redis):
     wait_for(lambda: cached(read) == "unpublished")
 
 
+BROKEN_ONCE = """
+from tests.following.settings import *
+from django.db.backends.signals import connection_created
+
+def break_once(**kwargs):
+    from autocache_refs.operations.following import backlog
+
+    connection_created.disconnect(break_once)
+    stamps_for = backlog.stamps_for
+
+    def broken(*args):
+        backlog.stamps_for = stamps_for
+        raise RuntimeError("a field's own code")
+
+    backlog.stamps_for = broken
+
+connection_created.connect(break_once)
+"""
+
+
+def test_it_starts_over_after_an_error_that_it_does_not_expect(ann, outside, start_follower, tmp_path):
+    (tmp_path / "broken_once.py").write_text(BROKEN_ONCE)
+    env = {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path]), "DJANGO_SETTINGS_MODULE": "broken_once"}
+    read, follower = name_of(ann), start_follower(env=env).wait_until("following")
+    assert cached(read) == "old"
+    rename(outside, ann, "new")
+    wait_for(lambda: cached(read) == "new")
+    log = follower.log.read_text()
+    assert f"{ALIAS}: failed. The follower met a RuntimeError." in log
+    assert "RuntimeError: a field's own code" in log
+
+
 def test_a_follower_that_is_behind(ann, outside, start_follower):
     read, follower = name_of(ann), start_follower().wait_until("following")
     assert cached(read) == "old"

@@ -123,6 +123,20 @@ def test_keys_are_spelled_as_django_spells_them(outside, model, pks, column):
     assert [str(value) for value in changed()] == ["7"]
 
 
+@pytest.mark.parametrize(
+    ("model", "pks"),
+    [(Club, [7001, 7002]), (Ticket, [uuid4(), uuid4()]), (Price, [Decimal("7.5"), Decimal("7")])],
+    ids=["integer", "uuid", "decimal"],
+)
+def test_an_insert_leaves_other_rows_alone(outside, model, pks):
+    model.objects.create(pk=pks[0])
+    outside.catch_up()
+    cached(spared := one(model, pks[0], "pk"))
+    model.objects.create(pk=pks[1])  # it comes back through the follower
+    outside.catch_up()
+    assert is_hit(spared)
+
+
 def test_links_of_other_types(outside):
     ticket, country = Ticket.objects.create(), Country.objects.create(code="Nörge", number=47)
     outside.catch_up()

@@ -28,6 +28,7 @@ IDLE_SECONDS = 0.1
 # A connection that gives nothing for this long is taken for dead, though it has reported no error.
 SILENCE_SECONDS = 60
 _DUPLICATE_OBJECT = "42710"
+_TROUBLES = ("misconfigured", "disconnected", "behind", "failed")
 
 
 class Follower:
@@ -58,6 +59,12 @@ class Follower:
                 if code != _DUPLICATE_OBJECT and not self.stopping.is_set():  # else another got the slot
                     cause = " ".join(str(error).split())
                     self._enter("disconnected", f"The follower is cut off from the database: {cause}")
+            except Exception as error:
+                # A new slot begins after whatever caused this, and everything is invalidated first.
+                logger.exception("The follower of the database %r has failed.", self.database.alias)
+                self._enter("failed", f"The follower met a {type(error).__name__}. Its log has the details.")
+                if not self.has_started:
+                    raise
             self.stopping.wait(RETRY_SECONDS)
         if self.state != "standing by":
             self._enter("stopped", "The follower was stopped. Run `manage.py autocache follow`.")
@@ -74,7 +81,7 @@ class Follower:
         if state != self.state:
             self.state = state
             self._report(f"{self.database.alias}: {state}. {reason}".strip())
-            log = logger.warning if state in ("misconfigured", "disconnected", "behind") else logger.info
+            log = logger.warning if state in _TROUBLES else logger.info
             log("The follower of the database %r is now %s. %s", self.database.alias, state, reason)
 
     def _slot_name(self, connection: Any) -> str:

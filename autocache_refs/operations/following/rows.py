@@ -53,8 +53,9 @@ class RowWrite(OrmWrite):
         if not (self._may_differ(column) or any(map(self._may_differ, companions))):
             return []
         text = self.new[column] if column in self.new else (self.old or {})[column]
-        link = self.watched.links.get(column)
-        return [text if link is None else self._parsed(link, text)]
+        key = {part.column: part for part in self.watched.key}
+        field = self.watched.links.get(column) or key.get(column)  # only these name a stamp
+        return [text if field is None else self._parsed(field, text)]
 
     def _may_differ(self, column: str) -> bool:
         if self.old is None or self.new is None or column not in self.relation.columns:
@@ -86,6 +87,6 @@ def stamps_for(
             if stamps is None:
                 return None
             found |= stamps
-    except (LookupError, ValueError, ArithmeticError):  # a value that was not sent, or is not the field's
-        return None
+    except (LookupError, TypeError, ValueError, ArithmeticError):
+        return None  # a value that was not sent, or is not the field's
     return found
