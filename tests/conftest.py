@@ -17,8 +17,9 @@ from django.test.utils import setup_databases, teardown_databases
 from django_valkey.base import close_async_caches
 
 import autocache_refs.store.redis.store  # noqa: F401  (so that `clock` finds it, and it never imports a fake)
+from autocache_refs.support import scopes
 from autocache_refs.support.resets import reset
-from autocache_refs.writing import recovery
+from autocache_refs.writing import connection_state, recovery
 from tests.support import databases
 from tests.support.caches import BACKENDS, CACHE_TABLE, caches_for, django_redis, with_second
 from tests.support.clock import Clock
@@ -197,7 +198,14 @@ def own_redis(use_cache, tmp_path):
 
 
 @pytest.fixture(autouse=True)
-def forget_debts():
-    """What one test could not deliver is not owed to the next one's cache."""
+def leave_nothing_behind():
+    """Files run in any order, so no test inherits a debt, an open request, or a connection's state."""
     yield
     recovery._ledgers.clear()
+    scopes.end_request()  # a streamed response ends it only when it is closed
+    used = [each for each in connections.all(initialized_only=True) if not each.in_atomic_block]
+    if altered := [each for each in used if connection_state._unusual.get(each.alias)]:
+        for each in altered:
+            each.close()
+            connection_state._unusual[each.alias].clear()
+        reset()
