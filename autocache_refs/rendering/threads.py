@@ -14,7 +14,7 @@ from typing import Any
 
 from autocache_refs.entries.recording import Refusal, recording
 from autocache_refs.store.stores import open_stores
-from autocache_refs.support.counters import snapshot
+from autocache_refs.support.counters import hits
 from autocache_refs.writing.tracker import Tracker, onlookers
 
 # The ways to hand work over, and to collect it from a thread that was already running.
@@ -78,10 +78,6 @@ def _watching(method: Any) -> Any:
     return door
 
 
-def _hits() -> int:
-    return sum(count for name, count in snapshot().items() if name.endswith("_hits"))
-
-
 def _watching_wait(method: Any) -> Any:
     """A wait counts as handing work over if any thread of this process read something meanwhile."""
 
@@ -92,12 +88,12 @@ def _watching_wait(method: Any) -> Any:
             return method(*args, **kwargs)
         queried = [False]
         _waits[id(queried)] = queried
-        hits = _hits()
+        hits_before = hits()
         try:
             return method(*args, **kwargs)
         finally:
             del _waits[id(queried)]
-            if queried[0] or _hits() != hits:
+            if queried[0] or hits() != hits_before:
                 active.refuse(Refusal("it waited for another thread", method.__qualname__))
 
     return wait

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import date, datetime
 from decimal import Decimal
 from itertools import chain
+from operator import attrgetter, sub
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -84,7 +85,8 @@ observers: list[Callable[[ReadEvent], None]] = []
 on_published: list[Callable[[], None]] = []
 
 _counters: dict[tuple[str, str], Counters] = {}
-_published: dict[str, Counter[str]] = {}
+_published: dict[tuple[str, str], tuple[int, ...]] = {}
+_values_of, _NONE = attrgetter(*NAMES), (0,) * len(NAMES)
 _lock = threading.Lock()
 
 
@@ -102,17 +104,34 @@ def snapshot(backend: str | None = None) -> Counter[str]:
     return flat
 
 
+def hits() -> int:
+    return sum(
+        each.local_hits + each.shared_hits + each.transaction_hits for each in list(_counters.values())
+    )
+
+
 @contextmanager
-def publishing(backend: str) -> Iterator[Counter[str]]:
-    """The counts not yet in that backend's totals. If the block fails, they are offered again."""
+def publishing(backend: str) -> Iterator[dict[str, int]]:
+    """The counts not yet in that backend's totals. If the block fails, they are offered again.
+
+    A read waits for this, so a namespace in which nothing has happened costs one comparison.
+    """
+    news = {}
     with _lock:
-        now = snapshot(backend)
-        counts, _published[backend] = now - _published.get(backend, Counter()), now
+        for key, counters in list(_counters.items()):
+            if key[1] == backend and (now := _values_of(counters)) != (before := _published.get(key, _NONE)):
+                news[key], _published[key] = tuple(map(sub, now, before)), now
     try:
-        yield counts
+        yield {
+            f"{namespace} {name}": amount
+            for (namespace, _), amounts in news.items()
+            for name, amount in zip(NAMES, amounts, strict=True)
+            if amount > 0
+        }
     except Exception:
         with _lock:
-            _published[backend] = _published.get(backend, Counter()) - counts
+            for key, amounts in news.items():
+                _published[key] = tuple(map(sub, _published.get(key, amounts), amounts))
         raise
     for callback in on_published:
         callback()
