@@ -17,6 +17,7 @@ from django.db.models import F, Model
 
 from autocache_refs.internals.queries import is_constant
 from autocache_refs.schema.automatic import automatic_models
+from autocache_refs.schema.names import Names
 from autocache_refs.schema.registry import declarations
 from autocache_refs.schema.relations import relations_of
 from autocache_refs.schema.stamps import secret_tables
@@ -65,13 +66,11 @@ class WatchedTables:
             self.by_bare_name.setdefault(bare_name(table.name), []).append(table)
 
     @cached_property
-    def _mentions(self) -> re.Pattern[str] | None:
-        names = sorted(self.by_bare_name, key=len, reverse=True)
-        return re.compile(rf"(?<!\w)({'|'.join(map(re.escape, names))})(?!\w)") if names else None
+    def _names(self) -> Names:
+        return Names(self.by_bare_name)
 
     def mentioned_in(self, sql: str) -> set[Table]:
-        names = set(self._mentions.findall(sql.lower())) if self._mentions else ()
-        return {table for name in names for table in self.by_bare_name[name]}
+        return {table for name in self._names.mentioned_in(sql) for table in self.by_bare_name[name]}
 
 
 def _closure(start: Iterable[Any], neighbours: Any) -> set[Any]:

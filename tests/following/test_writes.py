@@ -11,7 +11,7 @@ from django.db import connections
 import autocache_refs
 from autocache_refs.operations.following.publication import sources
 from autocache_refs.schema.catalogue.facts import short_name
-from autocache_refs.schema.catalogue.graph import Names
+from autocache_refs.schema.names import Names
 from tests.following.support import ALIAS, cached, is_hit, verdict
 from tests.support.servers import wait_for
 from tests.testapp.models import (
