@@ -114,6 +114,16 @@ class Tiers:
     def may_share_fills(self) -> bool:
         return not self.in_test and all(tracker.visibility.sees_latest() for tracker in self.trackers)
 
+    def _may_claim(self) -> bool:
+        """Nobody should wait for an entry that will not be shared, nor a writer for those it may block."""
+        return not any(transaction.pending for transaction in self.transactions) and self.may_share_fills()
+
+    def _may_claim_at_once(self) -> bool:
+        """Before it is known to be a miss. A hit must not pay for asking how a transaction is isolated."""
+        if not self.transactions:
+            return True
+        return all(tracker.visibility.knows_isolation() for tracker in self.trackers) and self._may_claim()
+
     def soft_deadline(self, entry: Entry) -> float:
         soft = self.region.options.soft_timeout
         return entry.expires_at if soft is None else min(entry.filled_at + soft, entry.expires_at)
@@ -138,7 +148,7 @@ class Tiers:
         for read in reads:
             loader.prepare(read)
         stamps = list({stamp for read in reads for stamp in read.stamps})
-        if fill is not None and len(reads) == 1 and not self.transactions and not loader.never_repeats:
+        if fill is not None and len(reads) == 1 and not loader.never_repeats and self._may_claim_at_once():
             extra = [stamp for stamp in loader.extra_stamps() if stamp not in stamps]
             fetched = self.store.fetch_for_fill(reads[0].key, stamps, extra, self.region.options.timeout)
         else:
@@ -188,9 +198,7 @@ class Tiers:
         if fill.claim is not None:
             return True  # the look-up has taken them
         stamps = [*self.loader.extra_stamps(), *(stamp for read in reads for stamp in read.stamps)]
-        # Nobody should wait for an entry that will not be shared, nor a writer for those it may block.
-        writing = any(transaction.pending for transaction in self.transactions)
-        claim = claim and len(reads) == 1 and not writing and self.may_share_fills()
+        claim = claim and len(reads) == 1 and self._may_claim()
         return fill.begin(stamps, Claim(reads[0].key, reads[0].seen) if claim else None)
 
     def keep_nearby(self, reads: list[Read], fill: Fill) -> list[Item]:

@@ -81,6 +81,10 @@ class Visibility:
             return not self._reads_committed
         return self.vendor == "sqlite" and self._has_unfinished_statement()
 
+    def knows_isolation(self) -> bool:
+        """Whether `has_snapshot` would answer without a query."""
+        return self._reads_committed is not None or not self.in_transaction()
+
     def sees_latest(self) -> bool:
         """Whether a query now sees exactly what is committed, this transaction's own writes aside."""
         if self.vendor == "mysql":

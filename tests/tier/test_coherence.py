@@ -11,7 +11,7 @@ from urllib.request import urlopen
 import pytest
 from django.core.cache import cache
 from django.core.signals import request_finished, request_started
-from django.db import connections
+from django.db import connections, transaction
 
 from autocache_refs import scope, stats
 from autocache_refs.store.stores import store_for
@@ -64,6 +64,25 @@ def test_round_trips(use_cache, on_redis, configure, backend):
     with scope(), round_trips(on_redis, 4):  # each query's catching up rides on a release or a fill
         people[0].save()
         page()
+
+
+@pytest.mark.databases
+@pytest.mark.engine("postgresql", "mariadb")  # a transaction of SQLite's has a snapshot
+def test_a_miss_costs_no_more_in_a_transaction_that_only_reads(on_redis, configure, elsewhere, monkeypatch):
+    configure(LOCAL_MAX_LAG=60, RECOVERY_INTERVAL=60)
+    monkeypatch.setattr("autocache_refs.writing.lookout.LEASE", 60)  # renewing it is a round trip
+    first, second, third, fourth = PersonFactory.create_batch(4, age=0)
+    age_of(first)
+    with transaction.atomic():
+        age_of(second)  # which finds out how it is isolated
+        with round_trips(on_redis, 2):
+            age_of(third)
+        with queries(0):
+            assert elsewhere(lambda: age_of(third)) == 0 == age_of(third)
+        elsewhere(lambda: Person.objects.filter(pk=third.pk).update(age=1))
+        assert age_of(third) == 1
+        Person.objects.filter(pk=fourth.pk).update(age=2)
+        assert (age_of(fourth), elsewhere(lambda: age_of(fourth))) == (2, 0)
 
 
 def test_a_row_hit_is_one_round_trip_without_the_tier(on_redis, configure):
