@@ -145,12 +145,9 @@ class LoaderChooser:
             first = select()
             loader = self.make_loader(first, instance)
         except Uncacheable as reason:
-            self._give_up(str(reason))
+            if why := str(reason):
+                logger.debug("Reads of %s are left to its manager, because %s.", self.model._meta.label, why)
             return None
         if not self.constant:
             loader.never_repeats = lambda: select().query != first.query  # as with a filter on now()
         return loader
-
-    def _give_up(self, reason: str) -> None:
-        if reason:
-            logger.debug("Reads of %s are left to its manager, because %s.", self.model._meta.label, reason)

@@ -1,12 +1,14 @@
 """The stamps that stand for one model's rows in one database."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 from autocache_refs.entries.fill import Fill
+from autocache_refs.reading.sql import analyse, names_the_clock
 from autocache_refs.schema.catalogue import why_uncacheable
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.tables import lineage, shares_pk, watched
+from autocache_refs.schema.tables import bare_name, lineage, shares_pk, watched
 from autocache_refs.schema.values import identity_of
 from autocache_refs.support.logs import warn
 from autocache_refs.support.resets import until_reset
@@ -14,6 +16,15 @@ from autocache_refs.support.resets import until_reset
 
 class Uncacheable(Exception):
     """Says why a read has to go to the database every time."""
+
+
+def tables_read(sql: str, params: Any, aliases: Iterable[str], but: Iterable[str] = ()) -> Counter[str]:
+    """How often compiled SQL reads each table, less once for each of `but`. Raises Uncacheable."""
+    analysis, known = analyse(sql, frozenset(aliases)), watched().by_bare_name
+    if impurity := analysis.impurity or names_the_clock(sql, params):
+        raise Uncacheable(f"its SQL contains {impurity}, whose result may change without a write")
+    names = (Counter(map(bare_name, analysis.tables)) - Counter(map(bare_name, but))).elements()
+    return Counter(each for name in names for each in [table.name for table in known.get(name, ())] or [name])
 
 
 def require_watched(table: str, backend: str) -> None:

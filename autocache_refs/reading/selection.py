@@ -1,6 +1,5 @@
 """What a manager's queryset selects on one database, before it is narrowed to a row or a parent."""
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,11 +9,9 @@ from autocache_refs.internals import queries
 from autocache_refs.internals.selects import Columns, tracing
 from autocache_refs.reading.instances import Builder, own_rows
 from autocache_refs.reading.keys import ModelRegion, state_suffix
-from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched
-from autocache_refs.reading.sql import analyse, names_the_clock
+from autocache_refs.reading.model_stamps import Uncacheable, model_stamps, require_watched, tables_read
 from autocache_refs.schema.databases import Database
 from autocache_refs.schema.stamps import stamps_of
-from autocache_refs.schema.tables import bare_name, watched
 from autocache_refs.store.entry import Entry, dumps
 from autocache_refs.support.blocking import may_block
 from autocache_refs.support.keys import digest
@@ -55,9 +52,6 @@ class Selection:
             params = dumps(tuple(compiled.params)).hex()
         except Exception as error:
             raise Uncacheable(f"its parameters cannot be compared ({error})") from None
-        analysis = analyse(compiled.sql, frozenset(trace.aliases))
-        if impurity := analysis.impurity or names_the_clock(compiled.sql, compiled.params):
-            raise Uncacheable(f"its SQL contains {impurity}, whose result can change without a write")
         self.region, self.database, self.db, self.varies = region, database, db, varies
         self.queryset, self.columns = queryset, compiled.columns
         self.stamps = model_stamps(queryset.model, database.realm, backend)
@@ -70,7 +64,12 @@ class Selection:
             f"{connection.Database.__name__} {connection.timezone_name}{state}",
             8,
         )
-        self.joined_tables = self._joined(analysis.tables, backend)
+        # Those that are read for more than the instance's own row.
+        self.joined_tables = list(
+            tables_read(compiled.sql, compiled.params, trace.aliases, self.stamps.tables)
+        )
+        for table in self.joined_tables:
+            require_watched(table, backend)
         self.joined = [stamps_of(database.realm, table).writes for table in self.joined_tables]
         self.tables = [*self.stamps.tables, *self.joined_tables]
         self.pk_positions = [compiled.position(field) for field in queryset.model._meta.pk_fields]
@@ -79,16 +78,6 @@ class Selection:
             self.build, self.copy_only = builder.build, builder.copy_only  # type: ignore[method-assign]
         else:
             self._known = Columns(compiled.compiler)
-
-    def _joined(self, quoted: list[str], backend: str) -> list[str]:
-        """The tables read for more than the instance's own row."""
-        names = Counter(map(bare_name, quoted)) - Counter(map(bare_name, self.stamps.tables))
-        found = []
-        for name in names:
-            for table in [each.name for each in watched().by_bare_name.get(name, ())] or [name]:
-                require_watched(table, backend)
-                found.append(table)
-        return found
 
     def copy_only(self, entry: Entry, db: str) -> Any:
         return None

@@ -73,8 +73,8 @@ def of_orm_write(write: OrmWrite, sql: str, realm: str, catalogue: Catalogue) ->
     for change in changes:
         change.write = write
     changes += map(Change, others)
-    for change in () if plain else changes:
-        change.as_reported = False
+    for change in changes:
+        change.as_reported = plain
     return changes
 
 

@@ -3,7 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from django.core.cache import cache
@@ -54,7 +54,7 @@ def saves(count: int) -> dict[str, float]:
             for person in people:
                 person.save()
 
-    return {"ms": _milliseconds(save_all), "peak KB": _peak_kilobytes(save_all)}
+    return {"ms": median(_milliseconds(save_all) for _ in range(3)), "peak KB": _peak_kilobytes(save_all)}
 
 
 def update(count: int) -> dict[str, float]:

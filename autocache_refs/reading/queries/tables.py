@@ -9,12 +9,11 @@ from django.apps import apps
 from autocache_refs.internals.deciding import Wish
 from autocache_refs.internals.selects import Compilation
 from autocache_refs.reading.keys import ModelRegion
-from autocache_refs.reading.model_stamps import Uncacheable, require_watched
-from autocache_refs.reading.sql import analyse, names_the_clock
+from autocache_refs.reading.model_stamps import Uncacheable, require_watched, tables_read
 from autocache_refs.schema.automatic import automatic_models, automatic_tables
 from autocache_refs.schema.options import Mode
 from autocache_refs.schema.registry import controller_of
-from autocache_refs.schema.tables import bare_name, watched
+from autocache_refs.schema.tables import watched
 from autocache_refs.support.resets import until_reset
 
 
@@ -27,15 +26,7 @@ def tables_of(compiler: Any, compilation: Compilation) -> Counter[str]:
         raise Uncacheable("it locks its rows" if query.select_for_update else "it is an explain()")
     if trace.raw or query.extra_tables:
         raise Uncacheable("it has raw SQL in it (write that with expressions)")
-    analysis = analyse(sql, frozenset(trace.aliases))
-    if impurity := analysis.impurity or names_the_clock(sql, params):
-        raise Uncacheable(f"its SQL contains {impurity}, whose result may change without a write")
-    known = watched().by_bare_name
-    names = map(bare_name, analysis.tables)
-    found = Counter(
-        each for name in names for each in [table.name for table in known.get(name, ())] or [name]
-    )
-    if not found:
+    if not (found := tables_read(sql, params, trace.aliases)):
         raise Uncacheable("it reads no table")
     return found
 
