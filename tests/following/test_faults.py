@@ -133,7 +133,7 @@ def break_once(**kwargs):
 
     def broken(*args):
         backlog.stamps_for = stamps_for
-        raise RuntimeError("a field's own code")
+        raise OSError("a field's own code")
 
     backlog.stamps_for = broken
 
@@ -149,8 +149,8 @@ def test_it_starts_over_after_an_error_that_it_does_not_expect(ann, outside, sta
     rename(outside, ann, "new")
     wait_for(lambda: cached(read) == "new")
     log = follower.log.read_text()
-    assert f"{ALIAS}: failed. The follower met a RuntimeError." in log
-    assert "RuntimeError: a field's own code" in log
+    assert f"{ALIAS}: failed. The follower met an unexpected OSError." in log
+    assert "OSError: a field's own code" in log
 
 
 def test_a_follower_that_is_behind(ann, outside, start_follower):

@@ -54,7 +54,7 @@ class Follower:
                 self._enter("misconfigured", f"The follower cannot work. {error}")
                 if not self.has_started:
                     raise
-            except (Error, driver_error, OSError) as error:
+            except (Error, driver_error) as error:
                 code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
                 if code != _DUPLICATE_OBJECT and not self.stopping.is_set():  # else another got the slot
                     cause = " ".join(str(error).split())
@@ -62,7 +62,7 @@ class Follower:
             except Exception as error:
                 # A new slot begins after whatever caused this, and everything is invalidated first.
                 logger.exception("The follower of the database %r has failed.", self.database.alias)
-                self._enter("failed", f"The follower met a {type(error).__name__}. Its log has the details.")
+                self._enter("failed", f"The follower met an unexpected {type(error).__name__}. See its log.")
                 if not self.has_started:
                     raise
             self.stopping.wait(RETRY_SECONDS)
