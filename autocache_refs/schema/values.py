@@ -8,13 +8,14 @@ identity, whatever the collation. Sharing a stamp by accident only costs a miss.
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
-from decimal import Decimal
+from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal
 from enum import Enum
 from typing import Any
 from urllib.parse import unquote
 from uuid import UUID
 
-from django.db.models import Model
+from django.conf import settings
+from django.db.models import Field, Model
 
 from autocache_refs.internals.stock import is_stock
 from autocache_refs.support.blocking import may_block
@@ -22,6 +23,8 @@ from autocache_refs.support.keys import escape
 
 _PLAIN = (int, str, bytes, float, Decimal, UUID, date, datetime, time, timedelta)
 _strip_ignorable = re.compile(r"[^a-z0-9]").sub
+_is_text_type = re.compile(r"(n?(var)?char(acter)?|(ci|tiny|medium|long)?text)\b", re.IGNORECASE).match
+_UNROUNDED = Context(prec=MAX_PREC, Emax=MAX_EMAX, Emin=MIN_EMIN)
 
 
 class Unnameable(Exception):
@@ -123,11 +126,11 @@ def identity_of_prepared(fields: Sequence[Any], values: Sequence[Any], connectio
     """From values as the driver gets them."""
     parts = []
     for field, value in zip(fields, values, strict=True):
-        part = (
-            str(int(value))
-            if isinstance(value, int) and not _is_decimal(field)
-            else _fold(field, value, connection)
-        )
+        try:
+            plain = isinstance(value, int) and not _is_decimal(field)
+            part = str(int(value)) if plain else _fold(field, value, connection)
+        except ArithmeticError:  # such as a time that is past the year 9999 in UTC
+            return None
         if part is None:
             return None
         parts.append(part)
@@ -145,8 +148,9 @@ def _fold(field: Any, value: Any, connection: Any) -> str | None:
         return None
     if _is_decimal(field):
         value = Decimal(value)
-        # The database rounds what has too many places, to a value that is not known here.
-        return _text(value) if value.is_finite() and value == round(value, field.decimal_places) else None
+        return _text(value) if _is_stored_exactly(value, field, connection) else None
+    if isinstance(value, str | datetime | time) and _is_reinterpreted(field, value, connection):
+        return None
     if not isinstance(value, str):
         return _text(value)
     if field.get_internal_type() in ("CharField", "SlugField"):
@@ -154,6 +158,25 @@ def _fold(field: Any, value: Any, connection: Any) -> str | None:
     if _compares_bytes(field, connection):
         return escape(value.casefold().rstrip())  # folded in case a migration set a collation by hand
     return escape(_strip_ignorable("", value.lower())) if value.isascii() else None
+
+
+def _is_stored_exactly(value: Decimal, field: Any, connection: Any) -> bool:
+    """The database rounds what has too many places, and SQLite what has more digits than a float."""
+    if not value.is_finite():
+        return False
+    _, digits, exponent = value.normalize(_UNROUNDED).as_tuple()
+    return -int(exponent) <= (field.decimal_places or 0) and (
+        len(digits) <= 15 or connection.vendor != "sqlite"
+    )
+
+
+def _is_reinterpreted(field: Any, value: str | datetime | time, connection: Any) -> bool:
+    """Whether the server reads it by rules that are not known here: a column type's, or its time zone's."""
+    if type(field).db_type is not Field.db_type and not _is_text_type(field.db_type(connection) or ""):
+        return True
+    if isinstance(value, datetime):
+        return value.tzinfo is None or not settings.USE_TZ
+    return isinstance(value, time) and value.tzinfo is not None
 
 
 def _compares_bytes(field: Any, connection: Any) -> bool:

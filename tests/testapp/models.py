@@ -209,6 +209,39 @@ class Price(models.Model):
     cache = CacheController()
 
 
+class Fortune(models.Model):
+    amount = models.DecimalField(primary_key=True, max_digits=40, decimal_places=2)
+    label = models.CharField(max_length=20, default="")
+
+    cache = CacheController()
+
+
+class Instant(models.Model):
+    at = models.DateTimeField(primary_key=True)
+    label = models.CharField(max_length=20, default="")
+
+    cache = CacheController()
+
+
+class Slot(models.Model):
+    at = models.TimeField(primary_key=True)
+    label = models.CharField(max_length=20, default="")
+
+    cache = CacheController()
+
+
+class NativeUUIDText(models.CharField):
+    def db_type(self, connection):
+        return "uuid" if connection.vendor == "postgresql" else super().db_type(connection)
+
+
+class Serial(models.Model):
+    code = NativeUUIDText(primary_key=True, max_length=36)
+    label = models.CharField(max_length=20, default="")
+
+    cache = CacheController()
+
+
 # Columns.
 
 
