@@ -4,6 +4,8 @@ import pytest
 from django.db import connection, transaction
 from django.db.models.sql import UpdateQuery
 
+from autocache_refs.schema.names import Names
+from autocache_refs.schema.tables import bare_name
 from autocache_refs.writing.statements import classify
 from tests.support.databases import only_on
 from tests.support.factories import PersonFactory
@@ -195,3 +197,20 @@ def test_a_cursor_has_only_its_drivers_methods():
 )
 def test_statements_that_reach_tables_they_do_not_name(sql):
     assert classify(sql).writes_anywhere
+
+
+@pytest.mark.parametrize(
+    ("db_table", "sql"),
+    [
+        ('we""ird', 'UPDATE "we""ird" SET n = 1'),
+        ("we``ird", "UPDATE `we``ird` SET n = 1"),
+        ("pct%%x", 'UPDATE "pct%x" SET n = 1'),
+        ("pct%%x", 'UPDATE "pct%%x" SET n = %s'),
+        ("x" * 70, f"UPDATE {'x' * 63} SET n = 1"),
+        ("é" * 40, f"UPDATE {'é' * 31} SET n = 1"),
+        ("ΟΔΟΣ", "update`ΟΔΟΣ`set n = 1"),  # where the sigma does not look like the last letter of a word
+    ],
+)
+def test_a_table_with_an_odd_name_is_found(db_table, sql):
+    name = bare_name(db_table)
+    assert Names([name, "other", "an other"]).mentioned_in(sql) == {name}
