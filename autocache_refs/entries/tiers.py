@@ -115,8 +115,10 @@ class Tiers:
         return not self.in_test and all(tracker.visibility.sees_latest() for tracker in self.trackers)
 
     def _may_claim(self) -> bool:
-        """Nobody should wait for an entry that will not be shared, nor a writer for those it may block."""
-        return not any(transaction.pending for transaction in self.transactions) and self.may_share_fills()
+        """Nobody should wait for an entry that will not be shared, nor for a reader whom it may block."""
+        writing = any(transaction.pending for transaction in self.transactions)
+        locking = any(each.transaction and each.visibility.may_hold_locks for each in self.trackers)
+        return not (writing or locking) and self.may_share_fills()
 
     def _may_claim_at_once(self) -> bool:
         """Before it is known to be a miss. A hit must not pay for asking how a transaction is isolated."""

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 Run = Callable[[], Any]
 
 # libpq's transaction statuses.
-IDLE, ACTIVE, OPEN = 0, 1, (2, 3)
+IDLE, ACTIVE, FAILED, OPEN = 0, 1, 3, (2, 3)
 
 _DRIVERS = {"sqlite3", "psycopg", "psycopg2", "MySQLdb", "pymysql", "mysql"}
 # Nearly everything that passes, and nothing that begins a transaction or changes a setting.

@@ -135,6 +135,8 @@ class Tracker:
                 (sql.startswith(ORM_SELECTS) and ";" not in sql) or is_plain_select(sql)
             )
             passes = passes and not self.lookout.select_writes(sql)
+        if wrote or write is not None or (passes and " FOR " in sql):
+            self.visibility.may_hold_locks = True
         if passes:
             # Another wrapper may send SQL of its own, which only the driver would see.
             alone = len(self.connection.execute_wrappers) == 1

@@ -18,6 +18,7 @@ class Visibility:
     def __init__(self, connection: Any) -> None:
         self.connection, self.vendor = connection, connection.vendor
         self.begun_in_sql = False
+        self.may_hold_locks = False  # in the open transaction
         self.began_at = monotonic()  # no later than the open transaction's snapshot
         self._isolation_set_in_sql = self._autocommit_off_in_sql = False
         self._reads_committed: bool | None = None  # of the open transaction
@@ -53,9 +54,11 @@ class Visibility:
     def start_over(self) -> None:
         """A transaction has ended, or is about to begin."""
         self.begun_in_sql, self._reads_committed, self.began_at = False, None, monotonic()
+        self.may_hold_locks = False
 
     def follow(self, statement: Statement, *, failed: bool) -> None:
         """Take note of raw SQL that has just run."""
+        self.may_hold_locks |= not (statement.controls or statement.sets_state or statement.sets_isolation)
         if statement.writes:
             self._answers.clear()
         if statement.sets_isolation:
@@ -80,6 +83,13 @@ class Visibility:
                 self._reads_committed = self._is_read_committed()
             return not self._reads_committed
         return self.vendor == "sqlite" and self._has_unfinished_statement()
+
+    def has_failed(self) -> bool:
+        """Whether the server refuses every query until a rollback."""
+        driver = self.connection.connection
+        if driver is None or self.vendor != "postgresql":
+            return False
+        return drivers.transaction_status(driver) == drivers.FAILED
 
     def knows_isolation(self) -> bool:
         """Whether `has_snapshot` would answer without a query."""

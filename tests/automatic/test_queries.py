@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.exceptions import SynchronousOnlyOperation, ValidationError
-from django.db import connection, models, transaction
+from django.db import DatabaseError, connection, models, transaction
 from django.db.models import (
     Case,
     Count,
@@ -359,3 +359,16 @@ def test_a_query_that_is_not_cached_sends_what_the_orm_would(book):
         with bypass():
             expected = sent(*case)
         assert sent(*case) == expected
+
+
+@pytest.mark.engine("postgresql")
+def test_a_transaction_that_has_failed_gets_the_servers_error(book):
+    Book.objects.count()
+    with transaction.atomic():
+        with queries(0):
+            Book.objects.count()
+        with pytest.raises(DatabaseError):
+            connection.cursor().execute("SELECT 1 / 0")
+        with pytest.raises(DatabaseError, match="transaction is aborted"):
+            Book.objects.count()
+        transaction.set_rollback(True)

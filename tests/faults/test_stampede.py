@@ -2,7 +2,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from django.db import connection, connections
+from django.db import connection, connections, transaction
 
 from autocache_refs import stats
 from autocache_refs.entries.tiers import Tiers
@@ -132,3 +132,30 @@ def test_a_filler_whose_query_fails_gives_up_its_claim(each_store, configure):
         Person.cache.get(person.pk)
     assert Person.cache.get(person.pk) == person
     assert stats()["coalesced_waits"] == waits
+
+
+@pytest.mark.databases
+@pytest.mark.engine("postgresql", "mariadb")
+def test_a_transaction_with_a_lock_waits_for_no_claim(each_store, configure, elsewhere):
+    configure(FILL_TIMEOUT=30)
+    person, inside, go_on = PersonFactory(), threading.Event(), threading.Event()
+
+    def paused(execute, sql, *args):
+        inside.set()
+        assert go_on.wait(60)  # as a claimant would be, if it were waiting for that lock
+        return execute(sql, *args)
+
+    def claim():
+        with connection.execute_wrapper(paused):
+            return Person.cache.get(person.pk)
+
+    with ThreadPoolExecutor(1) as pool:
+        claimant, waits = pool.submit(elsewhere, claim), stats()["coalesced_waits"]
+        assert inside.wait(30)
+        try:
+            with transaction.atomic():
+                Person.objects.select_for_update().get(pk=person.pk)
+                assert Person.cache.get(person.pk) == person
+        finally:
+            go_on.set()
+        assert (claimant.result(), stats()["coalesced_waits"]) == (person, waits)

@@ -134,8 +134,11 @@ def state_of(connection: Any) -> str:
     database = database_for(alias)
     if alias == database.alias and not database.is_behind(connection):
         raise Uncacheable("its connection is not the one that DATABASES describes")
-    if visibility.in_transaction() and not is_tests_own_transaction(connection) and visibility.has_snapshot():
-        raise Uncacheable("its transaction has a snapshot (use read committed, or read outside it)")
+    if visibility.in_transaction():
+        if visibility.has_failed():
+            raise Uncacheable("its transaction has failed")
+        if not is_tests_own_transaction(connection) and visibility.has_snapshot():
+            raise Uncacheable("its transaction has a snapshot (use read committed, or read outside it)")
     if alias in plain and database.alias in plain:
         return ""
     if (state := shared_state(alias, database.alias)) is None:
