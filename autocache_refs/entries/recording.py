@@ -1,10 +1,11 @@
 """What a function, fragment or page has read so far, which its own entry will depend on."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
 from threading import Lock
+from time import monotonic
 from typing import NamedTuple
 
 from autocache_refs.entries.loader import Loader
@@ -43,6 +44,7 @@ class CacheKey(NamedTuple):
 class Recording:
     def __init__(self, store: Store) -> None:
         self.store = store  # where the output is to be kept
+        self.began = monotonic()
         self.refusal: Refusal | None = None
         self.tokens: dict[Store, dict[str, bytes]] = {}
         self.values: dict[CacheKey, str] = {}  # a digest of each
@@ -119,6 +121,8 @@ class Recording:
 
 
 recording: ContextVar[Recording | None] = ContextVar("autocache_recording", default=None)
+# Told of each hit, and each read of Django's cache, on any thread and whether it is recorded or not.
+read_watchers: list[Callable[[], None]] = []
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 from autocache_refs.entries.fill import Fill
 from autocache_refs.entries.loader import Loader, Read
-from autocache_refs.entries.recording import recording
+from autocache_refs.entries.recording import read_watchers, recording
 from autocache_refs.store.base import Claim, Item, StoreError
 from autocache_refs.store.entry import Entry, checksum, decode, encode
 from autocache_refs.store.local import Ticket
@@ -47,6 +47,8 @@ def local_entry(loader: Loader, key: str, name: str, started: float | None = Non
         return None
     if (active := recording.get()) is not None:
         active.served(loader, entry)
+    for watcher in read_watchers:
+        watcher()
     return entry
 
 
@@ -178,6 +180,8 @@ class Tiers:
         for (read, entry, tier), valid in zip(found, verdicts, strict=True):
             if valid and read.entry is None:
                 read.entry, read.tier, read.private = entry, tier, tier == "transaction"
+                for watcher in read_watchers:
+                    watcher()
                 if tier == "shared":
                     self.admit(read.key, entry)
 

@@ -11,7 +11,14 @@ from django.conf import settings
 from django.core.cache import caches
 from django.core.cache.backends.base import BaseCache
 
-from autocache_refs.entries.recording import CacheKey, Recording, Refusal, recorded_by, recording
+from autocache_refs.entries.recording import (
+    CacheKey,
+    Recording,
+    Refusal,
+    read_watchers,
+    recorded_by,
+    recording,
+)
 from autocache_refs.internals.objects import redis_decoder
 from autocache_refs.rendering.identity import NoIdentity, identity
 from autocache_refs.store.backends import backend_class
@@ -100,6 +107,9 @@ def _watching(name: str, method: Any) -> Any:
 
     @functools.wraps(method)
     def call(backend: BaseCache, *args: Any, **kwargs: Any) -> Any:
+        if read is not None and not hasattr(backend, "autocache_own"):
+            for watcher in read_watchers:
+                watcher()
         if (active := recording.get()) is None:
             return method(backend, *args, **kwargs)
         with recorded_by(None):

@@ -9,12 +9,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.pool import ApplyResult, IMapIterator
 from multiprocessing.process import BaseProcess
+from time import monotonic
 from types import FrameType
 from typing import Any
 
-from autocache_refs.entries.recording import Refusal, recording
+from autocache_refs.entries.recording import Refusal, read_watchers, recording
 from autocache_refs.store.stores import open_stores
-from autocache_refs.support.counters import hits
 from autocache_refs.writing.tracker import Tracker, onlookers
 
 # The ways to hand work over, and to collect it from a thread that was already running.
@@ -48,7 +48,21 @@ _HARMLESS = frozenset(
     | {"sentry_sdk", "opentelemetry", "debug_toolbar"}
 )
 
-_waits: dict[int, list[bool]] = {}  # for each one under way, whether a query has run since it began
+MAX_THREADS = 1000
+_FORGOTTEN = 0
+_latest_reads: dict[int, float] = {}  # by thread
+
+
+def _note_read() -> None:
+    if len(_latest_reads) > MAX_THREADS:
+        _latest_reads.clear()
+        _latest_reads[_FORGOTTEN] = monotonic()
+    _latest_reads[threading.get_ident()] = monotonic()
+
+
+def _another_has_read(since: float) -> bool:
+    own = threading.get_ident()
+    return any(moment >= since for thread, moment in _latest_reads.copy().items() if thread != own)
 
 
 def _asker(frame: FrameType | None) -> str:
@@ -79,30 +93,25 @@ def _watching(method: Any) -> Any:
 
 
 def _watching_wait(method: Any) -> Any:
-    """A wait counts as handing work over if any thread of this process read something meanwhile."""
+    """A wait counts as handing work over if another thread has read something since the rendering began."""
 
     @functools.wraps(method)
     def wait(*args: Any, **kwargs: Any) -> Any:
         active = recording.get()
         if active is None or active.refusal is not None or _asker(sys._getframe(1)) in _HARMLESS:
             return method(*args, **kwargs)
-        queried = [False]
-        _waits[id(queried)] = queried
-        hits_before = hits()
         try:
             return method(*args, **kwargs)
         finally:
-            del _waits[id(queried)]
-            if queried[0] or hits() != hits_before:
+            if _another_has_read(since=active.began):
                 active.refuse(Refusal("it waited for another thread", method.__qualname__))
 
     return wait
 
 
 def _on_statement(tracker: Tracker, sql: Any) -> None:
-    if _waits and not any(table in str(sql) for table in _cache_tables()):
-        for queried in list(_waits.values()):
-            queried[0] = True
+    if not any(table in str(sql) for table in _cache_tables()):
+        _note_read()
 
 
 def _cache_tables() -> list[str]:
@@ -123,5 +132,6 @@ def watch_threads() -> None:
         with suppress(TypeError):
             setattr(owner, name, _watching_wait(getattr(owner, name)))
     onlookers.append(_on_statement)
+    read_watchers.append(_note_read)
     if (gevent := sys.modules.get("gevent")) is not None:
         gevent.Greenlet.add_spawn_callback(_on_greenlet)

@@ -6,7 +6,7 @@ import os
 import pickle
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from time import monotonic, sleep, time
@@ -116,6 +116,7 @@ class GenericStore(Store):
         if not isinstance(import_string(self.params["BACKEND"]), type):
             backend = copy(backend)  # a function may hand out an instance that the site uses too
         backend.make_key = backend.make_and_validate_key = _unchanged
+        backend.autocache_own = True  # so that its reads are not taken for the site's
         return cast(BaseCache, backend)
 
     def can_write(self) -> bool:
@@ -242,7 +243,7 @@ class GenericStore(Store):
         raise ConnectionError("An invalidation could not be read back, though the backend reported no error.")
 
     @guarded(patient=True)
-    def add_totals(self, counts: Mapping[str, int]) -> None:
+    def add_totals(self, counts: dict[str, int]) -> None:
         with self.backend() as backend:
             for _ in range(20):  # past that, a lost count is better than a stalled worker
                 if self._claim(backend, self.totals_key):

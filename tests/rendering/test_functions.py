@@ -30,6 +30,7 @@ from autocache_refs.store.stores import store_for
 from tests.support.caches import django_redis, with_second
 from tests.support.factories import BookFactory, PersonFactory, TagFactory
 from tests.support.queries import at_query, queries
+from tests.support.servers import wait_for
 from tests.support.tenants import as_tenant
 from tests.testapp import models
 from tests.testapp.models import Book, Person, Tag, tenant
@@ -221,8 +222,11 @@ def test_work_in_another_thread_is_not_stored(each_store):
     worker.join()
 
 
-@pytest.mark.parametrize("work", [Person.objects.count, lambda: Person.cache.get_many([1]), int])
-def test_waiting_for_a_thread_matters_if_it_read_something(on_redis, work):
+@pytest.mark.parametrize("late", [False, True], ids=["at once", "when it is done"])
+@pytest.mark.parametrize(
+    "work", [Person.objects.count, lambda: Person.cache.get_many([1]), lambda: cache.get("a"), int]
+)
+def test_waiting_for_a_thread_matters_if_it_read_something(on_redis, work, late):
     jobs, done = SimpleQueue(), threading.Event()
     work()
 
@@ -235,6 +239,9 @@ def test_waiting_for_a_thread_matters_if_it_read_something(on_redis, work):
     def hand_over():
         done.clear()
         jobs.put(work)
+        Person.cache.get_many([2])  # its own reads are seen, and are no obstacle
+        if late:
+            wait_for(done.is_set)
         done.wait(5)
 
     worker = threading.Thread(target=serve)
