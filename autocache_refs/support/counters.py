@@ -104,37 +104,39 @@ def snapshot(backend: str | None = None) -> Counter[str]:
     return flat
 
 
-def hits() -> int:
-    return sum(
-        each.local_hits + each.shared_hits + each.transaction_hits for each in list(_counters.values())
-    )
-
-
 @contextmanager
 def publishing(backend: str) -> Iterator[dict[str, int]]:
-    """The counts not yet in that backend's totals. If the block fails, they are offered again.
+    """The counts not yet in that backend's totals. Any that the block removes are offered again, and all
+    of them if it fails.
 
     A read waits for this, so a namespace in which nothing has happened costs one comparison.
     """
-    news = {}
+    offered: dict[str, int] = {}
     with _lock:
         for key, counters in list(_counters.items()):
             if key[1] == backend and (now := _values_of(counters)) != (before := _published.get(key, _NONE)):
-                news[key], _published[key] = tuple(map(sub, now, before)), now
+                _published[key] = now
+                news = zip(NAMES, map(sub, now, before), strict=True)
+                offered |= {f"{key[0]} {name}": amount for name, amount in news if amount > 0}
+    counts = dict(offered)
     try:
-        yield {
-            f"{namespace} {name}": amount
-            for (namespace, _), amounts in news.items()
-            for name, amount in zip(NAMES, amounts, strict=True)
-            if amount > 0
-        }
+        yield counts
     except Exception:
-        with _lock:
-            for key, amounts in news.items():
-                _published[key] = tuple(map(sub, _published.get(key, amounts), amounts))
+        counts.clear()
         raise
+    finally:
+        for each in offered.keys() - counts.keys():
+            namespace, _, name = each.rpartition(" ")
+            _take_back((namespace, backend), name, offered[each])
     for callback in on_published:
         callback()
+
+
+def _take_back(key: tuple[str, str], name: str, amount: int) -> None:
+    with _lock:
+        if published := _published.get(key):
+            pairs = zip(NAMES, published, strict=True)
+            _published[key] = tuple(count - amount if each == name else count for each, count in pairs)
 
 
 def start_afresh() -> None:

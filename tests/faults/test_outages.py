@@ -114,6 +114,19 @@ def test_redis_out_of_memory(own_redis, cached_person):
     row_agrees(Person, first.pk)
 
 
+def test_counts_that_a_full_redis_refuses_are_published_later(own_redis, cached_person):
+    person, store = cached_person(), store_for("default")
+    store.publish()
+    before = store.totals().get("testapp.Person local_hits", 0) - stats()["local_hits"]
+    for _ in range(3):
+        age_of(person)
+    own_redis.client.config_set("maxmemory", 1)
+    store.publish()
+    own_redis.client.config_set("maxmemory", 0)
+    store.publish()
+    assert store.totals()["testapp.Person local_hits"] - stats()["local_hits"] == before
+
+
 def test_redis_evicting_under_pressure(own_redis):
     used = own_redis.client.info("memory")["used_memory"]
     own_redis.client.config_set("maxmemory-policy", "allkeys-random")

@@ -1,7 +1,6 @@
 """Reaching the servers behind an alias, and keeping track of what they allow."""
 
 import threading
-from collections.abc import Mapping
 from time import monotonic
 
 from autocache_refs.store.base import (
@@ -124,7 +123,8 @@ class RedisAccess(Store):
         with publishing(self.alias) as counts:
             return self._run_with_counts(jobs, counts, urgent)
 
-    def _run_with_counts(self, jobs: list[Job], counts: Mapping[str, int], urgent: bool) -> list[Reply]:
+    def _run_with_counts(self, jobs: list[Job], counts: dict[str, int], urgent: bool) -> list[Reply]:
+        """Takes out of `counts` those that a full server did not add."""
         key = self.totals_key
         replies = self.topology.run(
             [*jobs, *((key, (b"HINCRBY", key, *each)) for each in counts.items())], urgent
@@ -135,6 +135,9 @@ class RedisAccess(Store):
             self._no_journal_until = monotonic() + REFUSAL_SECONDS
             self._empty_tier()
             self.topology.run([(key, (b"DEL", key))])
+        for name, (reply, _) in zip(list(counts), replies[len(jobs) :], strict=True):
+            if type(reply) is ErrorReply and reply.is_out_of_memory:
+                del counts[name]
         return replies[: len(jobs)]
 
     def _run_caught_up(self, jobs: list[Job], urgent: bool = False) -> tuple[list[Reply], Ticket | None]:
@@ -162,7 +165,7 @@ class RedisAccess(Store):
         return self._run_caught_up(jobs, urgent)[0] if ahead else self._run(jobs, urgent)
 
     @guarded(patient=True)
-    def add_totals(self, counts: Mapping[str, int]) -> None:
+    def add_totals(self, counts: dict[str, int]) -> None:
         self._run_with_counts([], counts, False)
 
     @guarded(patient=True)
