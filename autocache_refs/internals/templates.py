@@ -1,10 +1,12 @@
 """A template context with nothing in it but what is given."""
 
+import sys
 from collections.abc import Iterator
 from copy import copy
+from types import FrameType
 from typing import Any
 
-from django.template.base import Node
+from django.template.base import Node, Template
 from django.template.context import RenderContext
 from django.template.loader_tags import BLOCK_CONTEXT_KEY, BlockContext
 
@@ -56,3 +58,11 @@ def source_of(nodes: Any) -> str:
 
 def remaining_tokens(parser: Any) -> list[tuple[int, str]]:
     return [(token.token_type.value, token.contents) for token in reversed(parser.tokens)]
+
+
+def source_being_compiled() -> str | None:
+    """For a tag's compilation function. The parser has only the tokens that are still to come."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code is not Template.compile_nodelist.__code__:
+        frame = frame.f_back
+    return None if frame is None else str(frame.f_locals["self"].source)

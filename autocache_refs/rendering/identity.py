@@ -43,7 +43,11 @@ _BY_STATE = (
     FieldFile,
 )
 # By name, since their app may not be installed.
-_OF_AUTH = ("django.contrib.auth.models.AnonymousUser", "django.contrib.auth.context_processors.PermWrapper")
+_OF_AUTH = (
+    "django.contrib.auth.models.AnonymousUser",
+    "django.contrib.auth.context_processors.PermWrapper",
+    "django.contrib.auth.context_processors.PermLookupDict",
+)
 
 # The attribute by which a cached function leads to the one that it wraps.
 CACHED_FUNCTION = "_autocache_function"

@@ -73,9 +73,12 @@ def autocache(parser: Parser, token: Token) -> AutocacheNode:
     where = getattr(parser.origin, "template_name", None) or "a string"
     # What has been loaded decides what the tags and filters inside it mean.
     libraries = sorted({f"{each.__module__}" for each in (*parser.tags.values(), *parser.filters.values())})
+    # A partial is defined outside the tag, and its template may have come from a row.
+    has_partial = any(text.startswith("partial") for _, text in inside)
+    whole = templates.source_being_compiled() if has_partial else None
     return AutocacheNode(
         nodelist,
         f"{where}:{token.lineno}",
-        digest(repr((getattr(parser.origin, "name", None), inside, libraries))),
+        digest(repr((getattr(parser.origin, "name", None), inside, whole, libraries))),
         variables,
     )

@@ -1,5 +1,6 @@
 import re
 
+import django
 import pytest
 from django.contrib.auth.models import User
 from django.middleware.csrf import _does_token_match
@@ -85,3 +86,18 @@ def test_timeout(each_store, clock):
 def test_misuse(each_store, arguments):
     with pytest.raises(TemplateSyntaxError, match="autocache"):
         render("{% autocache " + arguments + " %}{% endautocache %}")
+
+
+def test_the_permissions_of_one_app(each_store):
+    source = "{% autocache may=perms.auth %}{{ may.add_user }}{% endautocache %}"
+    for is_superuser in (True, False, True):
+        request = RequestFactory().get("/")
+        request.user = User.objects.get_or_create(username=str(is_superuser), is_superuser=is_superuser)[0]
+        assert render(source, request) == str(is_superuser)
+
+
+if django.VERSION >= (6, 0):
+
+    def test_a_partial_in_a_template_that_has_no_name(each_store):
+        source = "{% partialdef x %}TEXT{% endpartialdef %}{% autocache %}{% partial x %}{% endautocache %}"
+        assert [render(source.replace("TEXT", text)) for text in ("old", "new")] == ["old", "new"]
