@@ -10,6 +10,8 @@ from typing import Any
 from django.conf import settings
 from django.contrib.sessions.backends import base, cache, cached_db, db, signed_cookies
 from django.contrib.sessions.middleware import SessionMiddleware
+from django.core.handlers.asgi import ASGIRequest
+from django.core.handlers.wsgi import WSGIRequest
 from django.core.signing import b62_decode
 from django.http.request import HttpHeaders
 from django.middleware import csrf
@@ -42,12 +44,13 @@ _DERIVED = ("accepted_types", "accepted_types_by_precedence", "_current_scheme_h
 class Watched(dict[str, Any]):
     """A copy of META, COOKIES or an ASGI scope that tells which keys are read. None stands for all."""
 
-    __slots__ = ("on_read", "on_write")
+    __slots__ = ("on_read", "on_write", "unread")
 
     def __init__(self, items: Any, on_read: Callable[[str | None, FrameType], None]) -> None:
         super().__init__(items)
         self.on_read = on_read
         self.on_write: Callable[[Any, FrameType], None] | None = None
+        self.unread = 0  # how often it has been taken from the request with no read to follow
 
     def __setitem__(self, key: str, value: Any) -> None:
         if self.on_write is not None:
@@ -71,6 +74,7 @@ def _reading(name: str, *, whole: bool) -> Any:
     method = getattr(dict, name)
 
     def read(self: Watched, *args: Any) -> Any:
+        self.unread -= self.unread > 0
         self.on_read(None if whole else args[0], sys._getframe(1))
         return method(self, *args)
 
@@ -86,18 +90,47 @@ for _name in ("keys", "values", "items", "copy", "popitem"):
     setattr(Watched, _name, _reading(_name, whole=True))
 
 
+class _Cookies:
+    """Stands in for `request.COOKIES`, since code in C, such as a JSON encoder, reads a dict unseen."""
+
+    def __init__(self, parse: Any) -> None:
+        self.parse = parse  # Django's cached property
+
+    def __get__(self, request: Any, owner: Any = None) -> Any:
+        if request is None or "COOKIES" not in vars(request):
+            return self.parse.__get__(request, owner)
+        if type(cookies := vars(request)["COOKIES"]) is Watched:
+            cookies.unread += 1
+        return cookies
+
+    def __set__(self, request: Any, cookies: Any) -> None:
+        vars(request)["COOKIES"] = cookies
+
+    def __delete__(self, request: Any) -> None:
+        if vars(request).pop("COOKIES", self) is self:
+            raise AttributeError("COOKIES")
+
+
+def count_unread_cookies() -> None:
+    for kind in (WSGIRequest, ASGIRequest):
+        kind.COOKIES = _Cookies(vars(kind)["COOKIES"])  # type: ignore[assignment]
+
+
 class _Headers(HttpHeaders):
     """Django's own would walk all of META to answer for one header."""
 
-    def __init__(self, meta: Watched) -> None:
-        self._meta = meta
+    def __init__(self, attributes: dict[str, Any]) -> None:
+        self._attributes = attributes  # the request's, since middleware may give it another META
 
     def __getitem__(self, key: str) -> Any:
-        return self._meta[self.to_wsgi_name(key)]
+        return self._attributes["META"][self.to_wsgi_name(key)]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return HttpHeaders, (self._attributes["META"].copy(),)
 
     @property
     def _store(self) -> Any:  # type: ignore[override]
-        return vars(HttpHeaders(self._meta))["_store"]
+        return vars(HttpHeaders(self._attributes["META"]))["_store"]
 
 
 def foreign_attribute(request: Any) -> str | None:
@@ -112,7 +145,7 @@ def substitute(request: Any, meta: Watched, cookies: Watched, scope: Watched | N
     attributes = vars(request)
     for name in _DERIVED:
         attributes.pop(name, None)
-    attributes.update(META=meta, COOKIES=cookies, headers=_Headers(meta))
+    attributes.update(META=meta, COOKIES=cookies, headers=_Headers(attributes))
     if "environ" in attributes:
         attributes["environ"] = meta
     if scope is not None:
@@ -133,7 +166,11 @@ def is_routine(key: str, caller: FrameType, *, cookie: bool) -> bool:
         return key == settings.CSRF_COOKIE_NAME if cookie else key in _CSRF_KEYS
     if code is CommonMiddleware.process_request.__code__:
         return key == "HTTP_USER_AGENT" and not settings.DISALLOWED_USER_AGENTS
-    return code is get_conditional_response.__code__
+    return is_answering_conditions(caller)
+
+
+def is_answering_conditions(caller: FrameType) -> bool:
+    return caller.f_code is get_conditional_response.__code__
 
 
 def is_csrf_secret(key: str) -> bool:

@@ -121,6 +121,7 @@ class Page(Output[Any]):
         self.name_discreetly(result)
         if refusal := responses.evident_refusal(result, self.site.options.max_size) or active.refusal:
             raise Refused(*refusal)
+        visit.allow_for_unseen_reads(result.content)
         if requests.has_messages(request):
             raise Refused("it has messages for the visitor", lasting=False)
         if requests.has_read_body(request):
@@ -134,7 +135,9 @@ class Page(Output[Any]):
         if "private" in control and not signed_in:
             raise Refused("its Cache-Control says private, and it belongs to no session")
         age = control.get("s-maxage") or control.get("max-age", "")
-        if age.isascii() and age.isdigit() and int(age):
+        if age.isascii() and age.isdigit():
+            if not int(age):
+                raise Refused("its Cache-Control gives it no lifetime")
             active.expire_by(time.time() + int(age))
         self.output = responses.take_apart(result, visit)
         return tuple(self.output)

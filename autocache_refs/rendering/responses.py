@@ -22,6 +22,7 @@ _POLICIES = ("Content-Security-Policy", "Content-Security-Policy-Report-Only")
 _nonces_in = re.compile(r"'nonce-([^']+)'").findall
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE", "HTTP_IF_MATCH", "HTTP_IF_UNMODIFIED_SINCE")
 _COOKIE_ATTRIBUTES = ("max-age", "domain", "path", "secure", "httponly", "samesite")
+_TIMES = ("date", "expires", "age")
 _FOR_OTHERS = "autocache_may_store"
 TOKEN = "token"
 
@@ -32,6 +33,8 @@ class Stored(NamedTuple):
     headers: list[tuple[str, holes.Parts]]
     body: holes.Parts
     checksum: str  # of the body without its secrets
+    version: str  # of that and the headers, since a browser keeps its old ones after a 304
+    is_dated: bool  # whether If-Modified-Since may be answered
     nonces: dict[str, int]  # the length of each, by the name of its hole
     csrf_cookie: dict[str, Any] | None  # the arguments of `set_cookie`
     csrf_secret: str | None  # where it is the session's, to which the page is private
@@ -96,12 +99,18 @@ def take_apart(response: HttpResponse, visit: Visit) -> Stored:
     checksum = hashlib.sha256(repr(body[1::2]).encode())
     for part in body[::2]:
         checksum.update(b"%d:%b" % (len(part), part))
+    version = checksum.copy()
+    version.update(repr([each for each in headers if each[0].lower() not in _TIMES]).encode())
     return Stored(
         response.status_code,
         response.reason_phrase,
         headers,
         body,
         checksum.hexdigest()[:32],
+        version.hexdigest()[:32],
+        # A feed's date outlasts an edit, so it counts only where the site goes by it anyway. Nor does a
+        # date say whose secrets the browser's copy has.
+        visit.answers_conditions and not names,
         {names[nonce]: len(nonce) for nonce in nonces},
         _csrf_cookie(response, visit, secret),
         secret if settings.CSRF_USE_SESSIONS and visit.tokens else None,
@@ -123,8 +132,8 @@ def etag(stored: Stored, secret: str | None) -> str:
     if stored.nonces:
         return f'W/"{secrets.token_hex(16)}"'
     if stored.has_token:
-        return f'W/"{hashlib.sha256(f"{stored.checksum}{secret}".encode()).hexdigest()[:32]}"'
-    return f'"{stored.checksum}"'
+        return f'W/"{hashlib.sha256(f"{stored.version}{secret}".encode()).hexdigest()[:32]}"'
+    return f'"{stored.version}"'
 
 
 def put_together(stored: Stored, request: Any) -> HttpResponse:
@@ -151,7 +160,5 @@ def conditionally(request: Any, response: HttpResponse, stored: Stored) -> HttpR
     """The response, or 304 or 412 if the request's conditions say so."""
     if not any(name in request.META for name in _CONDITIONS):
         return response
-    # A date says nothing about whose secrets the browser's copy has.
-    has_secrets = stored.has_token or stored.nonces
-    modified = None if has_secrets else parse_http_date_safe(response.get("Last-Modified", ""))
+    modified = parse_http_date_safe(response.get("Last-Modified", "")) if stored.is_dated else None
     return get_conditional_response(request, response["ETag"], modified, response) or response

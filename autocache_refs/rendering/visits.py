@@ -22,6 +22,7 @@ class Visit:
         self.questions: set[Question] = set()
         self.tokens: list[str] = []  # the CSRF tokens that were issued
         self.wants_csrf_cookie = False
+        self.answers_conditions = False  # whether the site itself would answer If-Modified-Since
         self.sessions: dict[int, Any] = {}  # those that were looked at
         self.cookies = requests.Watched(request.COOKIES, self._read_cookie)
         self.meta = requests.Watched(request.META, self._read_meta)
@@ -39,6 +40,13 @@ class Visit:
         self.open = False
         self.original.update(self.meta.unwatched())  # for the server's log, and for WSGI middleware
 
+    def allow_for_unseen_reads(self, content: bytes) -> None:
+        """Code in C can read a whole dict without calling any of its methods."""
+        if self.cookies.unread:
+            self.questions.add(("META key", "HTTP_COOKIE"))
+        if all(str(key).encode(errors="ignore") in content for key in self.original):
+            self.active.refuse(Refusal("it read every META key of the request"))
+
     def _note(self, topic: str, key: Any, *, routine: bool = False) -> None:
         if not self.open:
             return
@@ -50,6 +58,7 @@ class Visit:
 
     def _read_meta(self, key: str | None, caller: FrameType) -> None:
         routine = key is not None and requests.is_routine(key, caller, cookie=False)
+        self.answers_conditions |= routine and requests.is_answering_conditions(caller)
         if key is not None and not routine and requests.is_csrf_secret(key):
             self.active.refuse(Refusal("it read the CSRF secret"))
         self._note("META key", key, routine=routine)
@@ -95,5 +104,6 @@ def _on_session_loaded(expiry: Any) -> None:
 
 @functools.cache
 def watch_visits() -> None:
+    requests.count_unread_cookies()
     requests.on_csrf_token(_on_token)
     requests.on_session_use(_on_session_used, _on_session_loaded)

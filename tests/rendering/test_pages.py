@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import django
 import pytest
+import ujson
 from asgiref.sync import async_to_sync
 from django.contrib import messages
 from django.contrib.auth.models import Permission, User
@@ -329,6 +330,55 @@ def test_conditional_requests_and_head(each_store, serve, settings):
     etag = client.get(form)["ETag"]
     assert client.get(form, headers={"if-none-match": etag}).status_code == 304
     assert get(form, if_none_match=etag).status_code == 200  # whose copy has another visitor's token
+
+
+def test_a_changed_header_changes_the_etag(each_store, serve):
+    page = serve(lambda request: HttpResponse(headers={"X-Total": Person.objects.count()}))
+    etag = get(page)["ETag"]
+    invalidate_all()
+    assert get(page, if_none_match=etag).status_code == 304
+    PersonFactory()
+    again = get(page, if_none_match=etag)
+    assert (again.status_code, again["X-Total"]) == (200, "1")
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_a_date_is_gone_by_only_where_the_site_goes_by_it(each_store, serve, settings, conditional):
+    if conditional:
+        settings.MIDDLEWARE = [*settings.MIDDLEWARE, "django.middleware.http.ConditionalGetMiddleware"]
+    date = "Mon, 01 Jan 2024 00:00:00 GMT"
+    page = serve(lambda request: HttpResponse("feed", headers={"Last-Modified": date}))
+    get(page)
+    again = get(page, if_modified_since=date)
+    assert (again.status_code, is_hit(again)) == (304 if conditional else 200, True)
+
+
+@pytest.mark.parametrize("control", [{"max_age": 0}, {"s_maxage": 0, "max_age": 10}])
+def test_a_page_with_no_lifetime(each_store, serve, control):
+    page = serve(cache_control(**control)(lambda request: HttpResponse()))
+    assert reason(get(page)) == "its Cache-Control gives it no lifetime"
+
+
+@pytest.mark.parametrize("dumps", [json.dumps, ujson.dumps])
+@pytest.mark.parametrize("visitors", [["", "who=ann", "who=bob"], ["who=ann", "who=bob", ""]])
+def test_cookies_that_are_read_in_c(each_store, serve, dumps, visitors):
+    page = serve(lambda request: dumps(request.COOKIES))
+    for cookie in visitors * 2:
+        assert json.loads(get(page, cookie=cookie).text) == ({"who": cookie[4:]} if cookie else {})
+
+
+def test_meta_that_is_read_in_c(each_store, serve):
+    page = serve(lambda request: ujson.dumps(request.META, default=str, reject_bytes=False))
+    assert reason(get(page, x_who="ann")) == "it read every META key of the request"
+    assert json.loads(get(page, x_who="bob").text)["HTTP_X_WHO"] == "bob"
+
+
+def test_headers_follow_a_meta_that_is_replaced(each_store, serve):
+    def view(request):
+        request.META = {**request.META, "HTTP_X_WHO": "replaced"}
+        return request.headers["X-Who"]
+
+    assert get(serve(view), x_who="ann").text == "replaced"
 
 
 def test_language_and_time_zone(each_store, serve, settings):
