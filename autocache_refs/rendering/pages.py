@@ -130,15 +130,11 @@ class Page(Output[Any]):
         for header in responses.listed_in(result, "Vary"):
             if header != "cookie":
                 visit.questions.add(("META key", HttpHeaders.to_wsgi_name(header)))
-        control = responses.directives(result)
         signed_in = visit.sessions and settings.SESSION_COOKIE_NAME in (self.cookies or ())
-        if "private" in control and not signed_in:
+        if "private" in responses.directives(result) and not signed_in:
             raise Refused("its Cache-Control says private, and it belongs to no session")
-        age = control.get("s-maxage") or control.get("max-age", "")
-        if age.isascii() and age.isdigit():
-            if not int(age):
-                raise Refused("its Cache-Control gives it no lifetime")
-            active.expire_by(time.time() + int(age))
+        if seconds := responses.lifetime(result):
+            active.expire_by(time.time() + seconds)
         self.output = responses.take_apart(result, visit)
         return tuple(self.output)
 

@@ -50,8 +50,14 @@ def directives(response: HttpResponseBase) -> dict[str, str]:
     return {name.strip(): value for name, _, value in pairs}
 
 
+def lifetime(response: HttpResponseBase) -> int | None:
+    control = directives(response)
+    age = control.get("s-maxage") or control.get("max-age", "")
+    return int(age) if age.isascii() and age.isdigit() else None
+
+
 def store_despite_no_cache(response: HttpResponseBase) -> None:
-    """For a view whose no-cache is meant for other caches, which cannot tell when it has changed."""
+    """For a view whose no-cache or max-age=0 is meant for other caches, which cannot tell when it has changed."""
     setattr(response, _FOR_OTHERS, True)
 
 
@@ -66,6 +72,8 @@ def evident_refusal(response: HttpResponseBase, max_size: int) -> Refusal | None
     forbidden = {"no-store"} if hasattr(response, _FOR_OTHERS) else {"no-store", "no-cache"}
     if forbidding := sorted(directives(response).keys() & forbidden):
         return Refusal(f"its Cache-Control says {forbidding[-1]}")
+    if lifetime(response) == 0 and not hasattr(response, _FOR_OTHERS):
+        return Refusal("its Cache-Control gives it no lifetime")
     if cookies := sorted(response.cookies.keys() - {settings.CSRF_COOKIE_NAME}):
         return Refusal("it sets a cookie", ", ".join(cookies))
     if response.has_header("Set-Cookie"):
