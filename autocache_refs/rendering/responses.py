@@ -57,7 +57,7 @@ def lifetime(response: HttpResponseBase) -> int | None:
 
 
 def store_despite_no_cache(response: HttpResponseBase) -> None:
-    """For a view whose no-cache or max-age=0 is meant for other caches, which cannot tell when it has changed."""
+    """For a view whose no-cache or max-age=0 is meant for other caches, which cannot see it change."""
     setattr(response, _FOR_OTHERS, True)
 
 
