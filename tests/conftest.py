@@ -31,6 +31,8 @@ from tests.support.servers import MemcachedServer, RedisServer, missing
 request_finished.disconnect(close_async_caches)
 request_finished.connect(close_caches)
 
+migrated_tables = {}  # by alias
+
 
 def pytest_report_header():
     return f"database: {databases.ENGINE}"
@@ -60,6 +62,10 @@ def django_db_setup(django_test_environment, django_db_blocker):
     with django_db_blocker.unblock():
         created = setup_databases(verbosity=0, interactive=False, serialized_aliases=())
         call_command("createcachetable", CACHE_TABLE, verbosity=0)
+        for each in connections.all():
+            if each.vendor == "postgresql":
+                each.cursor().execute("ANALYZE")  # or it plans its catalogue queries for an empty database
+            migrated_tables[each.alias] = set(each.introspection.table_names())
     yield
     with django_db_blocker.unblock():
         teardown_databases(created, verbosity=0)
@@ -69,7 +75,7 @@ def django_db_setup(django_test_environment, django_db_blocker):
 def empty_tables(connection):
     kept = {"django_content_type", "auth_permission"}
     tables = {model._meta.db_table for model in apps.get_models(include_auto_created=True)} - kept
-    tables = sorted(tables & set(connection.introspection.table_names()))
+    tables = sorted(tables & migrated_tables[connection.alias])
     quote = connection.ops.quote_name
     with connection.cursor() as cursor:
         cursor.execute("SELECT " + ", ".join(f"EXISTS (SELECT 1 FROM {quote(table)})" for table in tables))

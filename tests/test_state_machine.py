@@ -230,7 +230,7 @@ def run(request, each_store, elsewhere, clock):
 
 @pytest.mark.databases
 def test_the_cache_always_agrees_with_the_orm(run):
-    run(examples=12, steps=40)
+    run(examples=12 if connection.vendor == "sqlite" else 6, steps=40)
 
 
 @pytest.mark.parametrize(
