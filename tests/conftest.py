@@ -89,6 +89,7 @@ def empty_tables(connection):
 def committed(django_db_setup, django_db_blocker):
     """Database access with real commits: `transactional_db` without the cost of a flush."""
     with django_db_blocker.unblock():
+        connections["default"].ensure_connection()  # for tests that go straight to the driver
         yield
         for alias in ("default", "other"):
             if connections[alias].connection is not None or alias == "default":

@@ -35,8 +35,11 @@ def run(*statements):
 def role_with(on_people, on_outbox):
     settings, on_postgresql = connection.settings_dict, connection.vendor == "postgresql"
     name, before = f"role_{settings['NAME']}"[:32], dict(settings)
-    who = name if on_postgresql else f"{name}@'%'"
-    run(f"CREATE USER {who} {'PASSWORD' if on_postgresql else 'IDENTIFIED BY'} 'word'")
+    # A new MariaDB has an anonymous user on localhost, whom it prefers to one for any host.
+    accounts = [name] if on_postgresql else [f"{name}@'%'", f"{name}@localhost"]
+    who = ", ".join(accounts)
+    for account in accounts:
+        run(f"CREATE USER {account} {'PASSWORD' if on_postgresql else 'IDENTIFIED BY'} 'word'")
     try:
         run(f"GRANT {on_people} ON {PEOPLE} TO {who}")
         if on_outbox:
