@@ -15,6 +15,7 @@ from autocache_refs.operations.totals import backends_in_use
 from autocache_refs.rendering.page_options import misplaced_behind
 from autocache_refs.schema.aliases import REMEDY, unknown_twins
 from autocache_refs.schema.automatic import automatic_models
+from autocache_refs.schema.catalogue.mysql import hides_triggers
 from autocache_refs.schema.registry import controller_of, declarations, declared_names
 from autocache_refs.store.backends import backend_class
 from autocache_refs.support import conf
@@ -162,6 +163,19 @@ def check_rights(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessa
     ]
 
 
+def check_triggers(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Warning(
+            f"MySQL hides its triggers from the user of the database {alias!r}, "
+            "so what a trigger writes would stay stale in the cache.",
+            "Grant that user TRIGGER on the database, or silence this check if there are no triggers.",
+            id="autocache_refs.W021",
+        )
+        for alias in databases or ()
+        if hides_triggers(connections[alias])
+    ]
+
+
 def check_page_cache(**kwargs: Any) -> list[checks.CheckMessage]:
     return [
         checks.Error(
@@ -178,6 +192,7 @@ def check_page_cache(**kwargs: Any) -> list[checks.CheckMessage]:
 def register_all() -> None:
     checks.register(check_page_cache, checks.Tags.caches)
     checks.register(check_rights, checks.Tags.database)
+    checks.register(check_triggers, checks.Tags.database)
     checks.register(check_aliases, checks.Tags.database)
     checks.register(check_configuration, checks.Tags.caches)
     checks.register(check_deployment, checks.Tags.caches, deploy=True)

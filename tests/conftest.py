@@ -56,6 +56,12 @@ def pytest_runtest_setup():
         missing(reason)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    if (marker := item.get_closest_marker("not_on_mysql")) and databases.is_mysql():
+        pytest.skip(f"MySQL has no {marker.args[0]}")
+
+
 @pytest.fixture(scope="session")
 def django_db_setup(django_test_environment, django_db_blocker):
     django_settings.RUN_DIR.mkdir(exist_ok=True)

@@ -56,6 +56,7 @@ def edits(book):
     yield sibling.delete()
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_writes_to_other_rows_are_no_cause_for_a_miss():
     book, other = library("mary"), library("percy")
     assert [name for name, read in READS.items() if not is_cached(lambda: read(book))] == []  # noqa: B023

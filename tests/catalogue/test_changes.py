@@ -1,15 +1,18 @@
 """The catalogue is learnt again after DDL, whoever makes it, and seldom otherwise."""
 
+from contextlib import contextmanager
 from threading import current_thread, main_thread
+from unittest import mock
 
 import pytest
+from django.core import checks
 from django.db import DatabaseError, connection, transaction
 
 from autocache_refs.schema.catalogue import catalogue_of, learning, why_uncacheable
 from autocache_refs.support.resets import reset
 from autocache_refs.writing import announcements, lookout
 from tests.catalogue.helpers import changing, outside_django, sparing
-from tests.support.databases import ENGINE
+from tests.support.databases import ENGINE, is_mysql
 from tests.support.oracle import row_agrees
 from tests.support.queries import at_query, queries
 from tests.testapp.models import Price, Secret, Unrelated
@@ -249,19 +252,34 @@ def test_a_costly_look_is_shared_for_a_second(ddl, clock, looks, monkeypatch):
     assert looks["fingerprint"] == 2
 
 
-@pytest.mark.engine("mariadb")
-def test_a_trigger_whose_body_is_hidden_from_the_user_may_write_anything(ddl, lab, monkeypatch):
+@contextmanager
+def as_user_with(privileges, lab):
     name = connection.settings_dict["NAME"]
-    lab.sql(*ddl, f"CREATE USER {name}@'%', {name}@localhost")
-    lab.sql(f"GRANT SELECT, INSERT ON {name}.* TO {name}@'%', {name}@localhost")
-    lab.undo.append(f"DROP USER {name}@'%', {name}@localhost")
-    with monkeypatch.context() as patch:
-        patch.setitem(connection.settings_dict, "USER", name)
-        patch.setitem(connection.settings_dict, "PASSWORD", "")
+    lab.sql(f"CREATE USER {name}@'%', {name}@localhost", undo=f"DROP USER {name}@'%', {name}@localhost")
+    lab.sql(f"GRANT {privileges} ON {name}.* TO {name}@'%', {name}@localhost")
+    with mock.patch.dict(connection.settings_dict, USER=name, PASSWORD=""):
         connection.close()
         reset()
         try:
-            with changing(Secret):
-                Unrelated.objects.create()
+            yield
         finally:
             connection.close()
+
+
+@pytest.mark.engine("mariadb")
+@pytest.mark.not_on_mysql("sign of a hidden trigger")
+def test_a_trigger_whose_body_is_hidden_from_the_user_may_write_anything(ddl, lab):
+    lab.sql(*ddl)
+    with as_user_with("SELECT, INSERT", lab), changing(Secret):
+        Unrelated.objects.create()
+
+
+@pytest.mark.engine("mariadb")
+@pytest.mark.parametrize(
+    ("privileges", "hidden"),
+    [("SELECT, INSERT", True), ("SELECT, SHOW VIEW, TRIGGER", False), ("ALL", False)],
+)
+def test_a_check_says_when_mysql_hides_triggers(lab, privileges, hidden):
+    with as_user_with(privileges, lab):
+        found = checks.run_checks(tags=[checks.Tags.database], databases=["default"])
+        assert ("autocache_refs.W021" in [each.id for each in found]) == (hidden and is_mysql())

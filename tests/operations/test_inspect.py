@@ -146,6 +146,7 @@ def counted(action):
     }
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_the_databases_work_is_counted(each_store):
     person = Person(pk=7, name="x" * 100)
     saved = counted(person.save)  # an UPDATE that matches nothing, then the INSERT

@@ -91,6 +91,7 @@ def test_an_unknown_old_parent_is_left_to_its_reader():
         assert book.author.cache.books == []
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_a_member_that_changes_or_goes(write):
     person, tag = PersonFactory(), TagFactory()
     book = write(lambda: BookFactory(author=person, editor=person))
@@ -113,6 +114,7 @@ def test_a_member_that_changes_or_goes(write):
     assert_refilled(person, "edited")
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_many_to_many_on_both_sides(write):
     book, tags = BookFactory(), TagFactory.create_batch(3)
     for change in (

@@ -75,3 +75,10 @@ def database_settings(name, folder):
 def only_on(engines, *cases):
     """Test parameters that exist on some engines. The others' runs leave them out, with nothing to skip."""
     return list(cases) if ENGINE in engines.split() else []
+
+
+def is_mysql():
+    """TEST_MARIADB_URL may name MySQL proper."""
+    from django.db import connection
+
+    return connection.vendor == "mysql" and not connection.mysql_is_mariadb

@@ -31,6 +31,7 @@ def test_a_delete_by_filter_is_still_atomic(elsewhere):
         assert Profile.objects.filter(bio="expired").delete()[0] == 0
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_rows_deleted_by_a_cascade_or_a_filter_are_known_to_be_absent():
     book, cell = BookFactory(), Cell.objects.create(sheet="a", position=1)
     book.author.delete()

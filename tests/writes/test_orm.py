@@ -199,6 +199,7 @@ def test_every_write_inside_a_transaction():
         lambda first: Book.objects.filter(title=first.title).delete(),
     ],
 )
+@pytest.mark.not_on_mysql("RETURNING")
 def test_a_write_that_names_its_rows_leaves_the_rest_cached(write):
     first, second = BookFactory.create_batch(2)
     for book in (first, second):

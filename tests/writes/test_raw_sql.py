@@ -54,7 +54,13 @@ def person(each_store):
         ),
         *only_on("mariadb", f"# SELECT\nUPDATE `testapp_person` {SET}"),
         *only_on("mariadb", f"/*! UPDATE testapp_person {SET} */"),
-        *only_on("mariadb", f"SET STATEMENT max_statement_time=9 FOR UPDATE testapp_person {SET}"),
+        *only_on(
+            "mariadb",
+            pytest.param(
+                f"SET STATEMENT max_statement_time=9 FOR UPDATE testapp_person {SET}",
+                marks=pytest.mark.not_on_mysql("SET STATEMENT"),
+            ),
+        ),
     ],
 )
 def test_statement(person, sql):
@@ -101,6 +107,7 @@ def test_emptying_a_table():
     row_agrees(Secret, secret.pk)
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_returning_rows_can_still_be_fetched_and_the_cursor_reused():
     with connection.cursor() as cursor:
         cursor.execute("INSERT INTO testapp_secret (text) VALUES ('a'), ('b'), ('c') RETURNING text")
@@ -152,7 +159,8 @@ def function(cursor):
 
 
 def procedure(cursor):
-    cursor.execute("CREATE OR REPLACE PROCEDURE plant() INSERT INTO testapp_secret VALUES (9, 'x')")
+    cursor.execute("DROP PROCEDURE IF EXISTS plant")
+    cursor.execute("CREATE PROCEDURE plant() INSERT INTO testapp_secret VALUES (9, 'x')")
     row_agrees(Secret, 9)
     cursor.execute("CALL plant()")
 

@@ -97,6 +97,7 @@ def test_nested_savepoints(person):
     assert age_of(person) == 1
 
 
+@pytest.mark.not_on_mysql("RETURNING")
 def test_a_delete_that_is_rolled_back_leaves_no_absence(person):
     with transaction.atomic():
         savepoint = (

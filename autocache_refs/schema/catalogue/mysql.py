@@ -31,6 +31,15 @@ _bare_sources = re.compile(
     r"(?:\bfrom|join)[\s(]+(?!select\b|with\b)`?(\w+)`?(?![\w`.(])", re.IGNORECASE
 ).findall
 _procedures = re.compile(r"\bcall\s+(?:`?(\w+)`?\s*\.\s*)?`?([\w$]+)", re.IGNORECASE).findall
+_grants_triggers = re.compile(r"GRANT (?:ALL PRIVILEGES|[A-Z, ]*\bTRIGGER\b)").match
+
+
+def hides_triggers(connection: Any) -> bool:
+    """Whether this is MySQL, and no grant of the user or of its active roles shows it any trigger."""
+    if connection.vendor != "mysql" or connection.mysql_is_mariadb:
+        return False
+    with connection.cursor() as cursor:
+        return not any(_grants_triggers(grant) for (grant,) in rows(cursor, "SHOW GRANTS"))
 
 
 def fingerprint(cursor: Any, database: str) -> Hashable:
