@@ -1,8 +1,6 @@
 """The catalogue is learnt again after DDL, whoever makes it, and seldom otherwise."""
 
-from contextlib import contextmanager
 from threading import current_thread, main_thread
-from unittest import mock
 
 import pytest
 from django.core import checks
@@ -15,6 +13,7 @@ from tests.catalogue.helpers import changing, outside_django, sparing
 from tests.support.databases import ENGINE, is_mysql
 from tests.support.oracle import row_agrees
 from tests.support.queries import at_query, queries
+from tests.support.roles import role_granted
 from tests.testapp.models import Price, Secret, Unrelated
 
 pytestmark = pytest.mark.databases
@@ -252,25 +251,11 @@ def test_a_costly_look_is_shared_for_a_second(ddl, clock, looks, monkeypatch):
     assert looks["fingerprint"] == 2
 
 
-@contextmanager
-def as_user_with(privileges, lab):
-    name = connection.settings_dict["NAME"]
-    lab.sql(f"CREATE USER {name}@'%', {name}@localhost", undo=f"DROP USER {name}@'%', {name}@localhost")
-    lab.sql(f"GRANT {privileges} ON {name}.* TO {name}@'%', {name}@localhost")
-    with mock.patch.dict(connection.settings_dict, USER=name, PASSWORD=""):
-        connection.close()
-        reset()
-        try:
-            yield
-        finally:
-            connection.close()
-
-
 @pytest.mark.engine("mariadb")
 @pytest.mark.not_on_mysql("sign of a hidden trigger")
 def test_a_trigger_whose_body_is_hidden_from_the_user_may_write_anything(ddl, lab):
     lab.sql(*ddl)
-    with as_user_with("SELECT, INSERT", lab), changing(Secret):
+    with role_granted("SELECT, INSERT ON *"), changing(Secret):
         Unrelated.objects.create()
 
 
@@ -280,6 +265,6 @@ def test_a_trigger_whose_body_is_hidden_from_the_user_may_write_anything(ddl, la
     [("SELECT, INSERT", True), ("SELECT, SHOW VIEW, TRIGGER", False), ("ALL", False)],
 )
 def test_a_check_says_when_mysql_hides_triggers(lab, privileges, hidden):
-    with as_user_with(privileges, lab):
+    with role_granted(f"{privileges} ON *"):
         found = checks.run_checks(tags=[checks.Tags.database], databases=["default"])
         assert ("autocache_refs.W021" in [each.id for each in found]) == (hidden and is_mysql())

@@ -1,17 +1,15 @@
 """A role that cannot use the outbox is told so, and is never stale."""
 
-from contextlib import contextmanager
-
 import pytest
 from django.core import checks
 from django.db import connection, transaction
 
-from autocache_refs.support.resets import reset
 from autocache_refs.writing import outbox
 from autocache_refs.writing.outbox_access import TABLE
 from tests.operations.helpers import outside_django
 from tests.support.oracle import row_agrees
 from tests.support.queries import queries
+from tests.support.roles import role_granted
 from tests.testapp.models import Person
 
 pytestmark = [pytest.mark.databases, pytest.mark.engine("postgresql", "mariadb")]
@@ -31,28 +29,9 @@ def run(*statements):
         outside_django(sql)
 
 
-@contextmanager
 def role_with(on_people, on_outbox):
-    settings, on_postgresql = connection.settings_dict, connection.vendor == "postgresql"
-    name, before = f"role_{settings['NAME']}"[:32], dict(settings)
-    # A new MariaDB has an anonymous user on localhost, whom it prefers to one for any host.
-    accounts = [name] if on_postgresql else [f"{name}@'%'", f"{name}@localhost"]
-    who = ", ".join(accounts)
-    for account in accounts:
-        run(f"CREATE USER {account} {'PASSWORD' if on_postgresql else 'IDENTIFIED BY'} 'word'")
-    try:
-        run(f"GRANT {on_people} ON {PEOPLE} TO {who}")
-        if on_outbox:
-            run(f"GRANT {on_outbox} ON {TABLE} TO {who}")
-        settings.update(USER=name, PASSWORD="word")
-        connection.close()
-        reset()
-        yield
-    finally:
-        settings.update(before)
-        connection.close()
-        run(*([f"DROP OWNED BY {who}"] if on_postgresql else []), f"DROP USER {who}")
-        reset()
+    wanted = {PEOPLE: on_people, TABLE: on_outbox}
+    return role_granted(*(f"{rights} ON {table}" for table, rights in wanted.items() if rights))
 
 
 def write_during_an_outage():
